@@ -1,0 +1,40 @@
+"""Regularized linear inverse problems whose matrix is far larger than memory."""
+
+from importlib.metadata import version as _version
+
+from terasolve import problems
+from terasolve.compression.compress import compress
+from terasolve.compression.operator import Compressed
+from terasolve.errors import TerasolveError, TerasolveWarning
+from terasolve.formats.vectors import read_vector
+from terasolve.grid import Grid
+from terasolve.lowrank.svd import svd
+from terasolve.opening import open_matrix
+from terasolve.operators.convert import convert
+from terasolve.operators.lowrank import LowRank
+from terasolve.operators.operator import Operator
+from terasolve.operators.roughness import roughness
+from terasolve.operators.sources import from_rows
+from terasolve.solvers.solution import Solution
+from terasolve.solvers.solve import solve
+
+__version__ = _version("terasolve")
+
+__all__ = [
+    "Compressed",
+    "Grid",
+    "LowRank",
+    "Operator",
+    "Solution",
+    "TerasolveError",
+    "TerasolveWarning",
+    "compress",
+    "convert",
+    "from_rows",
+    "open_matrix",
+    "problems",
+    "read_vector",
+    "roughness",
+    "solve",
+    "svd",
+]

@@ -1,0 +1,6 @@
+"""``python -m terasolve``."""
+
+from terasolve.cli import main
+
+if __name__ == "__main__":
+    main()

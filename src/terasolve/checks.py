@@ -1,0 +1,104 @@
+"""Checks of arguments, with messages that name the argument and the mend."""
+
+import difflib
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from terasolve.arrays import Array, DType, double_dtype
+from terasolve.errors import TerasolveError
+
+
+def number(name: str, value: Any, *, zero: bool = False, below: float = np.inf) -> float:
+    """A finite number above 0 (or equal to it, with ``zero``) and under ``below``."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, Real) and not isinstance(value, bool):
+        result = float(value)
+        if (result > 0 or (zero and result == 0)) and result < below:
+            return result
+    lower = "at least 0" if zero else "above 0"
+    upper = f" and below {below:g}" if np.isfinite(below) else ""
+    raise TerasolveError(f"{name} must be a finite number {lower}{upper}, not {value!r}.")
+
+
+def integer(name: str, value: Any, *, least: int = 1) -> int:
+    """A whole number of at least ``least``."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
+    raise TerasolveError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+    """One of the ``allowed`` names."""
+    if isinstance(value, str) and value in allowed:
+        return value
+    near = difflib.get_close_matches(str(value).lower(), list(allowed), n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise TerasolveError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(allowed)}.")
+
+
+def matrix_dtype(dtype: Any) -> DType:
+    """The type in which entries of the given type are computed with."""
+    try:
+        given = np.dtype(dtype)
+    except TypeError:
+        raise TerasolveError(f"{dtype!r} is not a dtype; use e.g. 'float32'.") from None
+    if given.kind == "f":
+        return np.dtype(np.float32 if given.itemsize <= 4 else np.float64)
+    if given.kind == "c":
+        return np.dtype(np.complex64 if given.itemsize <= 8 else np.complex128)
+    if given.kind in "biu":
+        return np.dtype(np.float64)
+    raise TerasolveError(f"A matrix must hold real or complex numbers, not {given}.")
+
+
+def matrix_shape(shape: Any) -> tuple[int, int]:
+    """Two known, positive lengths."""
+    lengths = tuple(shape) if np.iterable(shape) else (shape,)
+    if len(lengths) != 2:
+        raise TerasolveError(
+            f"A matrix has 2 axes, but this has shape {lengths}. Reshape it to "
+            "(data, cells), and describe the cells' layout with grid=."
+        )
+    return integer("The number of rows", lengths[0]), integer("The number of columns", lengths[1])
+
+
+def vector(name: str, values: ArrayLike, length: int, per: str, *, scalar: bool = False) -> Array:
+    """A finite double-precision copy with one value for each of the matrix's rows or columns."""
+    if np.ma.is_masked(values):
+        raise TerasolveError(f"{name} has masked values. Fill them, or drop those {per}.")
+    array = np.asarray(values)
+    if array.dtype.kind not in "biufc":
+        raise TerasolveError(f"{name} must hold numbers, not {array.dtype}.")
+    if scalar and array.ndim == 0:
+        array = np.broadcast_to(array, length)
+    if array.shape not in ((length,), (length, 1), (1, length)):
+        has = f"{array.size:,} values" if array.ndim == 1 else f"shape {array.shape}"
+        raise TerasolveError(
+            f"{name} has {has}, but the matrix has {length:,} {per}. Give one value for each."
+        )
+    result = array.astype(double_dtype(matrix_dtype(array.dtype))).ravel()
+    _refuse(name, result, ~np.isfinite(result), "finite")
+    return result
+
+
+def positive_vector(name: str, values: ArrayLike, length: int, per: str) -> Array:
+    """Like `vector`, for real values above 0; one number stands for all."""
+    result = vector(name, values, length, per, scalar=True)
+    if np.iscomplexobj(result):
+        raise TerasolveError(f"{name} must be real, not complex.")
+    _refuse(name, result, result <= 0, "above 0")
+    return result
+
+
+def _refuse(name: str, values: Array, bad: Array, wanted: str) -> None:
+    if bad.any():
+        first = int(bad.argmax())
+        raise TerasolveError(
+            f"{name} must be {wanted} everywhere, but {name}[{first}] is {values[first]} "
+            f"({int(bad.sum()):,} of {bad.size:,} values are not)."
+        )

@@ -1,0 +1,61 @@
+"""The command that runs the whole job on a generated survey."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+import terasolve as ts
+from terasolve.cli.options import show
+
+_STATIONS, _SHAPE = 1024, (24, 48, 64)
+#: The damping at which this survey is fitted to its noise.
+_DAMPING = 0.42
+_MARKER = "README.txt"
+_ABOUT = "Written by terasolve demo, which replaces these files when it is run again.\n"
+
+
+def demo(out: Annotated[Path, typer.Argument(help="A folder for the results.")]) -> None:
+    """Invert a generated gravity survey, and draw the result."""
+    from terasolve.report.slices import slices  # Matplotlib is slow to import.
+
+    _claim(out)
+    survey = ts.problems.gravity_survey(_STATIONS, shape=_SHAPE)
+    assert survey.weights is not None
+    show("A gravity survey over two buried blocks, with 1 % noise", survey.A._facts())
+    for name, values in [("b", survey.b), ("weights", survey.weights), ("true", survey.x)]:
+        np.save(out / f"{name}.npy", values)
+
+    started = time.monotonic()
+    M = ts.compress(survey.A, out / "M.zarr", tol=0.01, weights=survey.weights)
+    show(f"compress: {out / 'M.zarr'}", M._facts(), started)
+
+    started = time.monotonic()
+    S = ts.svd(M, out / "S.zarr", rank=200)
+    show(f"svd: {out / 'S.zarr'}", S._facts(), started)
+
+    started = time.monotonic()
+    result = ts.solve(M, survey.b, sigma=survey.sigma, damping=_DAMPING, weights=survey.weights)
+    np.save(out / "x.npy", result.x)
+    show(f"solve: {out / 'x.npy'}", {"sigma": f"{survey.sigma:.4g}", **result._facts()}, started)
+
+    models = {"true": survey.x, "recovered": result.x}
+    slices(models, survey.A.grid, label="density contrast (kg/m³)").savefig(
+        out / "model.png", dpi=110
+    )
+    print(f"True against recovered model: {out / 'model.png'}")
+
+
+def _claim(out: Path) -> None:
+    """Take a new or empty folder, or one that an earlier demo made."""
+    marker = out / _MARKER
+    try:
+        ours = marker.is_file() and marker.read_bytes() == _ABOUT.encode()
+        if not ours and out.exists() and (out.is_file() or any(out.iterdir())):
+            raise ts.TerasolveError(f"{out} holds other files. Name a new folder for the demo.")
+        out.mkdir(parents=True, exist_ok=True)
+        marker.write_bytes(_ABOUT.encode())
+    except OSError as error:
+        raise ts.TerasolveError(f"Cannot write to {out}: {error.strerror}.") from error

@@ -1,0 +1,84 @@
+"""Progress: a bar in a terminal, plain lines in a log."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import rich.progress
+from rich.console import Console
+
+logger = logging.getLogger("terasolve")
+
+#: Work that ends sooner than this is not worth a bar.
+_BAR_DELAY = 0.3
+_SECONDS_BETWEEN_LINES = 10.0
+
+
+class Progress:
+    """Counts the steps of one piece of work. Any thread may advance it."""
+
+    #: Bars on show, so that nested pieces of work share one display.
+    _display: rich.progress.Progress | None = None
+    _lock = threading.Lock()
+
+    def __init__(self, label: str, total: int | None) -> None:
+        self._label, self._total, self._done = label, total, 0
+        self._started = self._logged = time.monotonic()
+        self._bar: rich.progress.TaskID | None = None
+        self._terminal: bool | None = None
+
+    def advance(self, steps: int = 1, note: str = "") -> None:
+        """Record finished steps, with a word on where things stand."""
+        now = time.monotonic()
+        with self._lock:
+            self._done += steps
+            if now - self._started < _BAR_DELAY:
+                return
+            if self._terminal is None:
+                self._terminal = Console(stderr=True).is_terminal
+            if self._terminal:
+                self._draw(note)
+            elif now - self._logged >= _SECONDS_BETWEEN_LINES:
+                self._logged = now
+                count = f"{self._done}/{self._total}" if self._total else str(self._done)
+                logger.info("%s: %s after %.0f s %s", self._label, count, now - self._started, note)
+
+    def _draw(self, note: str) -> None:
+        if Progress._display is None:
+            Progress._display = rich.progress.Progress(
+                rich.progress.TextColumn("{task.description}"),
+                rich.progress.BarColumn(),
+                rich.progress.MofNCompleteColumn(),
+                rich.progress.TimeRemainingColumn(),
+                rich.progress.TextColumn("{task.fields[note]}"),
+                console=Console(stderr=True),
+                transient=True,
+                redirect_stdout=False,
+            )
+            Progress._display.start()
+        if self._bar is None:
+            self._bar = Progress._display.add_task(self._label, total=self._total, note=note)
+        Progress._display.update(self._bar, completed=self._done, note=note)
+
+    def close(self) -> None:
+        """Take the bar away, for good: a cluster may still report steps afterwards."""
+        with self._lock:
+            self._started = float("inf")
+            display = Progress._display
+            if self._bar is not None and display is not None:
+                display.remove_task(self._bar)
+                if not display.tasks:
+                    display.stop()
+                    Progress._display = None
+
+
+@contextmanager
+def progress(label: str, total: int | None = None) -> Iterator[Progress]:
+    """Show the progress of the work inside the ``with`` block."""
+    shown = Progress(label, total)
+    try:
+        yield shown
+    finally:
+        shown.close()

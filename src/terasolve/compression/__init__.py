@@ -1,0 +1,1 @@
+"""Wavelets, thresholding, and the compressed operator."""

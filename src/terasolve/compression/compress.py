@@ -1,0 +1,115 @@
+"""`compress`: one pass from any matrix to a store of wavelet-thresholded rows."""
+
+import numpy as np
+from distributed import Client
+from numpy.typing import ArrayLike
+
+from terasolve import checks
+from terasolve.arrays import double_dtype, epsilon
+from terasolve.cluster.dask_runner import choose_runner
+from terasolve.cluster.memory import MemoryLike
+from terasolve.compression.coder import NONE, Space
+from terasolve.compression.encoder import AUTO, BlockEncoder
+from terasolve.compression.filters import wavelet_names
+from terasolve.compression.operator import KIND, Compressed
+from terasolve.errors import TerasolveError
+from terasolve.grid import GridLike, column_values
+from terasolve.operators.explicit import explicit_blocks
+from terasolve.operators.sources import MatrixLike, as_operator
+from terasolve.operators.writing import output_location, write_blocks
+from terasolve.store.location import PathLike, StorageOptions
+
+DEFAULT_TOL = 0.01
+#: Under this many machine epsilons, a transform's own rounding would eat into ``tol``.
+_EPSILONS_FOR_TRANSFORM = 800
+#: Under this many, so would rounding the kept values to the source's type.
+_EPSILONS_FOR_VALUES = 8
+
+
+def compress(
+    A: MatrixLike,
+    store: PathLike,
+    *,
+    tol: float | None = None,
+    keep: float | None = None,
+    wavelet: str | None = AUTO,
+    weights: ArrayLike | None = None,
+    grid: GridLike | None = None,
+    storage_options: StorageOptions = None,
+    client: Client | None = None,
+    memory: MemoryLike = None,
+) -> Compressed:
+    """Threshold the wavelet coefficients of each row into a Zarr store, in one pass.
+
+    Parameters
+    ----------
+    A : operator or matrix
+    store : path or URL
+        Must be free, or hold a store that `compress` wrote, which is replaced once the new one
+        is whole.
+    tol : float, optional
+        The relative error of the rows of A·diag(1/weights), rounding included: at most ``tol``
+        as an RMS over the rows, and at most twice that for any row. The default is 0.01, which
+        is below the noise of most data.
+    keep : float, optional
+        Instead of ``tol``: the share of each row's nonzero coefficients to keep.
+    wavelet : str or None
+        ``"auto"`` tries a few on sample rows of each block, and never stores more than the
+        source. Otherwise ``"cdf97"`` or ``"cdf53"`` (symmetric edges), a name from PyWavelets
+        (periodic edges), or ``"none"``.
+    weights : array, optional
+        The model weights that the solve will use, so that errors are small where they matter.
+        The result still stands for ``A`` itself.
+    grid : Grid or shape, optional
+        The layout of the columns, if ``A`` does not carry it.
+    storage_options : dict, optional
+        For fsspec, when ``store`` is a URL. The default is those of ``A``.
+    client : distributed.Client, optional
+        The default is the active client, or else this machine's cores.
+    memory : str or int, optional
+        What one worker may hold, such as ``"4GB"``. The default is the workers' own limit.
+
+    Returns
+    -------
+    Compressed
+        An operator with ``M @ x ≈ A @ x``, and its measured ``error``, ``ratio`` and ``nnz``.
+
+    Examples
+    --------
+    >>> survey = ts.problems.gravity_survey(40, shape=(16, 32, 32))
+    >>> M = compress(survey.A, "M.zarr", tol=0.01, weights=survey.weights)
+    >>> M.error <= 0.01, M.ratio > 10
+    (True, True)
+    """
+    operator = as_operator(A, grid)
+    if tol is not None and keep is not None:
+        raise TerasolveError("Give either tol or keep, not both.")
+    if keep is None:
+        tol = checks.number("tol", DEFAULT_TOL if tol is None else tol, below=1)
+    elif (keep := checks.number("keep", keep)) > 1:
+        raise TerasolveError(f"keep is a share of the coefficients, at most 1, not {keep:g}.")
+    name = checks.choice("wavelet", wavelet or NONE, [AUTO, NONE, *wavelet_names()])
+    options = {"tol": tol, "keep": keep, "wavelet": name}
+    scaled = None
+    if weights is not None:
+        given = column_values(weights, operator.grid)
+        scaled = checks.positive_vector("weights", given, operator.shape[1], "columns")
+        # A power of two leaves every digit as it is, and keeps coefficients in the source's range.
+        options["weight_unit"] = unit = float(2.0 ** np.floor(np.log2(scaled.max())))
+        scaled /= unit
+    root = output_location(store, storage_options, operator)
+
+    precise = tol is not None and tol < _EPSILONS_FOR_TRANSFORM * epsilon(operator.dtype)
+    exact = tol is not None and tol < _EPSILONS_FOR_VALUES * epsilon(operator.dtype)
+    space = Space(
+        operator.grid, scaled, double_dtype(operator.dtype) if precise else operator.dtype
+    )
+    placed, runner = explicit_blocks(operator, choose_runner(client, memory))
+    encode = BlockEncoder(space, name, tol, keep, exact)
+    arrays = {} if scaled is None else {"weights": scaled}
+    groups = [[item] for item in placed]
+    return Compressed(
+        write_blocks(
+            operator, groups, encode, root, runner, kind=KIND, options=options, arrays=arrays
+        )
+    )

@@ -1,0 +1,175 @@
+"""One stored block from consecutive source blocks: choose a wavelet, then hold rows to ``tol``."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from terasolve.arrays import Array, spans
+from terasolve.cluster.threads import read_ahead
+from terasolve.compression.coder import NONE, Coded, Coder, ExplicitRows, Space
+from terasolve.operators.dense import DenseRows
+from terasolve.operators.passes import Placed
+from terasolve.operators.sparse import SparseRows, as_sparse, index_dtype
+from terasolve.operators.stored import encode_exact, encode_sparse
+from terasolve.store.blocks import EncodedBlock
+
+AUTO = "auto"
+#: What "auto" tries, and a handicap on each one's size. Every wavelet in use costs a transform in
+#: every later pass, so a block leaves the usual choice only for a clear gain.
+_CANDIDATES = {NONE: 1.0, "cdf97": 1.1, "cdf53": 1.4, "haar": 1.4}
+#: Sparse rows thinner than this gain nothing from a transform, which smears every edge.
+_THINNEST_FOR_WAVELETS = 0.002
+#: With ``keep``, "auto" ranks the wavelets by their size at this error.
+_TRIAL_TOL = 0.01
+#: Entries coded at a time: two such buffers and the source rows fit a second-level cache.
+_BATCH_ENTRIES = 1 << 16
+#: Rows aim at this share of tol², so that the slack covers the odd row that overshoots.
+_AIM = 0.95
+#: No row may exceed this multiple of tol; the promise is 2.
+_WORST_ROW = 1.5
+_ATTEMPTS = 8
+
+
+@dataclass(frozen=True)
+class BlockEncoder:
+    """The options of `compress`, as a function from source blocks to a stored block."""
+
+    space: Space
+    wavelet: str
+    tol: float | None
+    keep: float | None
+    #: ``tol`` is under what the source's precision can round to, so rows are stored as they are.
+    exact: bool
+
+    def __call__(self, group: Sequence[Placed]) -> EncodedBlock:
+        if self.exact:
+            return _exactly(group)
+        pieces = read_ahead(_explicit, group)
+        first = next(pieces)
+        wavelet = self._choose(first) if self.wavelet == AUTO else self.wavelet
+        rows = _Rows(Coder(self.space, wavelet, self.keep), self.tol)
+        parts, source_bytes = [], 0
+        for piece in itertools.chain([first], pieces):
+            source_bytes += piece.nbytes
+            parts += rows.code(piece)
+        coded = Coded.joined(parts)
+        block = self._pack(coded, wavelet)
+        if rows.failed or (self.wavelet == AUTO and block.nbytes > source_bytes + _OVERHEAD):
+            return _exactly(group, first if len(group) == 1 else None)
+        return block.with_facts(source_bytes=source_bytes)
+
+    def _choose(self, rows: ExplicitRows) -> str:
+        """The wavelet that stores a few sample rows in the fewest bits."""
+        count, grid = rows.shape[0], self.space.grid
+        entries = rows.values.size if isinstance(rows, DenseRows) else rows.data.size
+        if entries < _THINNEST_FOR_WAVELETS * count * grid.cells:
+            return NONE
+        samples = min(count, max(2, _BATCH_ENTRIES // grid.cells))
+        sample = _take(rows, (2 * np.arange(samples) + 1) * count // (2 * samples))
+        budgets = np.full(samples, (self.tol or _TRIAL_TOL) ** 2)
+        sizes = {}
+        for wavelet, handicap in _CANDIDATES.items():
+            kept = Coder(self.space, wavelet, None).code(sample, budgets).kept
+            gaps = np.abs(np.diff(kept.places, prepend=-1)) + 1
+            bits = np.log2(gaps).sum() + np.log2(np.abs(kept.whole) + 1).sum() + 3 * gaps.size
+            sizes[wavelet] = handicap * bits
+        return min(sizes, key=sizes.__getitem__)
+
+    def _pack(self, coded: Coded, wavelet: str) -> EncodedBlock:
+        kept = coded.kept
+        block = encode_sparse(
+            kept.counts,
+            kept.places.astype(index_dtype(self.space.grid.cells)),
+            kept.whole if kept.whole.shape[1] == 2 else kept.whole[:, 0],
+            kept.steps * coded.norms,
+        )
+        return block.with_facts(
+            wavelet=wavelet,
+            squared_error=float(coded.errors.sum()),
+            worst_error=float(coded.errors.max() ** 0.5),
+        )
+
+
+#: The Zarr metadata of a block, which no encoding can save.
+_OVERHEAD = 2048
+
+
+class _Rows:
+    """Holds the RMS error of one block's rows, so far, under ``tol``.
+
+    Wavelets are not orthogonal, so a budget on coefficients only approximates the true error.
+    Their ratio is learned from row to row, and rows that overshoot the slack are coded again.
+    """
+
+    def __init__(self, coder: Coder, tol: float | None) -> None:
+        self.coder, self.allowed = coder, (tol or 0.0) ** 2
+        self.gain, self.slack = 1.0 if coder.wavelet == NONE else 1.15, 0.0
+        #: Some row would not meet ``tol``, however fine its threshold.
+        self.failed = False
+
+    def code(self, rows: ExplicitRows) -> list[Coded]:
+        batch = max(1, int(_BATCH_ENTRIES / max(self.coder.entries_a_row(rows), 1)))
+        return [self._code_batch(rows[span]) for span in spans(rows.shape[0], batch)]
+
+    def _code_batch(self, rows: ExplicitRows) -> Coded:
+        count = rows.shape[0]
+        budgets = np.full(count, self.allowed * _stepped(_AIM / self.gain))
+        coded = self.coder.code(rows, budgets)
+        live = np.count_nonzero(coded.norms)
+        if self.coder.keep is not None or not live:
+            return coded
+        measured = np.clip(coded.errors.sum() / (live * budgets[0]), 0.5, 20)
+        self.gain += (measured - self.gain) * live / (live + 7)
+        self.slack += live * self.allowed
+        for attempt in range(1, _ATTEMPTS + 1):
+            errors = coded.errors
+            if errors.sum() <= self.slack and errors.max() <= _WORST_ROW**2 * self.allowed:
+                break
+            over = np.flatnonzero(errors > self.allowed)
+            budgets[over] *= _stepped(_AIM**attempt**2 * self.allowed / errors[over])
+            again = self.coder.code(_take(rows, over), budgets[over])
+            order = np.arange(count)
+            order[over] = count + np.arange(over.size)
+            coded = Coded.joined([coded, again]).take(order)
+        else:
+            self.failed = True
+        self.slack -= coded.errors.sum()
+        return coded
+
+
+def _stepped(factor: Array | float) -> Array:
+    """The nearest of factors 4 % apart.
+
+    Each row's budget depends on the rows before. Steps keep that feedback from magnifying a change
+    in the source's last digit, such as a change of units, into different thresholds.
+    """
+    return np.asarray(2 ** (np.round(16 * np.log2(factor)) / 16))
+
+
+def _explicit(item: Placed) -> ExplicitRows:
+    rows = item.load()
+    assert isinstance(rows, DenseRows | SparseRows)
+    return rows
+
+
+def _take(rows: ExplicitRows, which: Array) -> ExplicitRows:
+    if isinstance(rows, DenseRows):
+        return DenseRows(rows.values[which])
+    return SparseRows.joined([rows[row : row + 1] for row in which])
+
+
+def _exactly(group: Sequence[Placed], loaded: ExplicitRows | None = None) -> EncodedBlock:
+    pieces: Iterable[ExplicitRows] = map(_explicit, group) if loaded is None else [loaded]
+    parts = list(pieces)
+    dense = [part.values for part in parts if isinstance(part, DenseRows)]
+    rows: ExplicitRows
+    if len(dense) == len(parts):
+        rows = DenseRows(np.concatenate(dense))
+    else:
+        rows = SparseRows.joined([as_sparse(part) for part in parts])
+    source_bytes = sum(part.nbytes for part in parts)
+    return encode_exact(rows).with_facts(
+        wavelet=None, squared_error=0.0, worst_error=0.0, source_bytes=source_bytes
+    )

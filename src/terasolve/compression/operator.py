@@ -1,0 +1,55 @@
+"""The operator behind a compressed store."""
+
+from collections import Counter
+
+from terasolve.cluster.memory import format_bytes
+from terasolve.compression.basis import WaveletBasis
+from terasolve.operators.operator import Operator, Origin
+from terasolve.operators.stored import stored_blocks
+from terasolve.store.manifest import Store
+
+KIND = "compressed"
+
+
+class Compressed(Operator):
+    """A matrix with wavelet-thresholded rows, as `compress` returns it.
+
+    Attributes
+    ----------
+    error : float
+        The RMS over the rows of their relative error, measured on A·diag(1/weights).
+    ratio : float
+        The source's bytes in memory over the bytes of every file in the store.
+    nnz : int
+        Coefficients kept.
+    weights : array or None
+        The weights that it was compressed with.
+    """
+
+    def __init__(self, store: Store) -> None:
+        records, options = store.manifest["blocks"], store.manifest["options"]
+        scaled = store.arrays.get("weights")
+        self.weights = None if scaled is None else scaled * options["weight_unit"]
+        names = [record["wavelet"] for record in records]
+        shared = {name: WaveletBasis(name, store.grid, scaled) for name in set(names) if name}
+        bases = [shared.get(name) for name in names]
+        widths = [store.grid.columns if basis is None else basis.width for basis in bases]
+        blocks = stored_blocks(store, widths)
+        origin = Origin("compressed matrix", (store.root,), immutable=True)
+        super().__init__(blocks, store.grid, blocks[0].dtype, origin, bases)
+        self._store = store
+        self.error: float = store.manifest["error"]
+        self.nnz: int = sum(record["nnz"] for record in records)
+        self.ratio: float = sum(record["source_bytes"] for record in records) / store.nbytes
+
+    def _facts(self) -> dict[str, str]:
+        records = self._store.manifest["blocks"]
+        used = Counter(record["wavelet"] or "exact" for record in records)
+        worst = max(record["worst_error"] for record in records)
+        return {
+            **super()._facts(),
+            "wavelet": ", ".join(name for name, _ in used.most_common()),
+            "coefficients": f"{self.nnz:,}",
+            "stored size": f"{format_bytes(self._store.nbytes)} (ratio {self.ratio:.1f})",
+            "row error": f"{self.error:.3g} RMS, {worst:.3g} at most",
+        }

@@ -1,0 +1,105 @@
+"""Separable wavelet transforms on a grid, each axis taken to full depth."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from terasolve.arrays import Array, DType
+from terasolve.compression.filters import filter_bank
+
+#: W, W⁻¹ and W⁻ᵀ.
+Direction: TypeAlias = Literal["analyse", "synthesise", "synthesise_transpose"]
+
+#: Up to this length one matrix product is quicker than filtering level by level.
+DENSE_LENGTH = 256
+
+
+class AxisTransform:
+    """All levels along one axis: filters while it is long, then one small matrix.
+
+    The small matrix is scaled so that each of its synthesis functions has norm 1, which makes a
+    coefficient's size a good guess of the error of dropping it.
+    """
+
+    def __init__(self, wavelet: str, length: int) -> None:
+        self._bank = filter_bank(wavelet)
+        lengths = [length]
+        while lengths[-1] > 1:
+            lengths.append((lengths[-1] + 1) // 2)
+        self._long = [size for size in lengths if size > DENSE_LENGTH]
+        self._short = lengths[len(self._long)]
+        analysis = np.eye(self._short)[None]
+        for size in lengths[len(self._long) : -1]:
+            analysis[:, :size] = self._bank.analyse(analysis[:, :size])
+        synthesis = np.linalg.inv(analysis[0])
+        norms = np.linalg.norm(synthesis, axis=0)
+        self._matrices = {
+            "analyse": analysis[0] * norms[:, None],
+            "synthesise": synthesis / norms,
+            "synthesise_transpose": (synthesis / norms).T,
+        }
+        self._cast: dict[tuple[Direction, DType], Array] = {}
+
+    def matrix(self, direction: Direction, dtype: DType) -> Array:
+        """The small matrix, which is the whole transform of an axis up to `DENSE_LENGTH`."""
+        if (direction, dtype) not in self._cast:
+            matrix = self._matrices[direction]
+            # What inversion leaves in place of zeros would underflow into slow subnormals.
+            cleaned = np.where(np.abs(matrix) < 1e-17, 0, matrix)
+            self._cast[direction, dtype] = np.ascontiguousarray(cleaned, dtype)
+        return self._cast[direction, dtype]
+
+    def apply(self, direction: Direction, values: Array, out: Array) -> None:
+        """Transform the middle axis of a (before, length, after) array into ``out``."""
+        matrix = self.matrix(direction, values.dtype)
+        if not self._long:
+            multiply_axis(matrix, values, out)
+            return
+        level: Callable[[Array], Array] = getattr(self._bank, direction)
+        out[:] = values
+        if direction != "synthesise":
+            for size in self._long:
+                out[:, :size] = level(out[:, :size])
+        multiply_axis(matrix, out[:, : self._short].copy(), out[:, : self._short])
+        if direction == "synthesise":
+            for size in reversed(self._long):
+                out[:, :size] = level(out[:, :size])
+
+
+def multiply_axis(matrix: Array, values: Array, out: Array) -> None:
+    """out[i, :, k] = matrix · values[i, :, k], as few and as large BLAS calls as can be."""
+    if values.shape[2] == 1:
+        np.matmul(values[:, :, 0], matrix.T, out=out[:, :, 0])
+    else:
+        np.matmul(matrix, values, out=out)
+
+
+@functools.lru_cache(maxsize=64)
+def axis_transform(wavelet: str, length: int) -> AxisTransform:
+    return AxisTransform(wavelet, length)
+
+
+class Transform:
+    """The product of one `AxisTransform` for each transformed axis of a grid."""
+
+    def __init__(
+        self, wavelet: str, shape: tuple[int, ...], untransformed: tuple[int, ...]
+    ) -> None:
+        self.wavelet, self.shape = wavelet, shape
+        self.axes = [a for a, size in enumerate(shape) if size > 1 and a not in untransformed]
+
+    def apply(self, direction: Direction, values: Array, spare: Array | None = None) -> Array:
+        """Transform a C-ordered (before, cells, after) array.
+
+        Both ``values`` and ``spare``, of the same size, are overwritten. The result is one of them.
+        """
+        spare = np.empty_like(values) if spare is None else spare
+        for axis in self.axes:
+            folded = values.shape[0] * math.prod(self.shape[:axis]), self.shape[axis], -1
+            along = axis_transform(self.wavelet, self.shape[axis])
+            along.apply(direction, values.reshape(folded), spare.reshape(folded))
+            values, spare = spare, values
+        return values

@@ -1,0 +1,170 @@
+"""Randomized subspace iteration with fused passes (Halko et al., 2011; Voronin et al., 2015).
+
+A pass forms Y = A X and Z = Aᴴ Y = Σⱼ Aⱼᴴ Yⱼ in one visit to each row block. With Y = Q R the
+projection B = Qᴴ A is known without another pass, since Bᴴ = Z R⁻¹. The Gram matrix of Z, which
+is Rᴴ B Bᴴ R, is reduced over panels to l × l on the client, and gives the SVD of B. Its right
+singular vectors are the next X.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from terasolve.arrays import Array, adjoint_of, epsilon, norm, spans
+from terasolve.cluster.progress import progress
+from terasolve.errors import TerasolveError
+from terasolve.lowrank.orthonormal import Orthonormal, orthonormalise
+from terasolve.lowrank.tall import Beside, Held, Random, Tall, Tiled, Workspace, put
+from terasolve.operators.passes import Passes
+
+#: Random vectors kept out of the sketch to measure its error. The estimate's relative standard
+#: deviation is 1/√(2 · 24 · r) for a residual of stable rank r: 14 % at worst, usually about 1 %.
+PROBES = 24
+#: Stop when A X and Qᴴ A agree this well on the wanted singular values. What is then left of
+#: their error is about twice as much.
+_AGREEMENT = 0.023
+#: Agreement after the second pass must be much closer: one step shows little of a slow approach.
+_EARLY_AGREEMENT = 1e-4
+_MOST_PASSES = 8
+#: Z R⁻¹ magnifies rounding by the condition number of Y with unit columns. Above this the last
+#: step is an explicit pass, Aᴴ Q.
+_SAFE_MAGNIFICATION = 100.0
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A ≈ (left · to_U) diag(s) (right · to_V)ᴴ, with every column of the sketch."""
+
+    left: Tall
+    to_U: Array
+    s: Array
+    right: Tall
+    to_V: Array
+
+
+class Sketch:
+    """The state of the iteration on one matrix."""
+
+    def __init__(self, passes: Passes, data: Workspace, model: Workspace, seed: int) -> None:
+        self.passes, self.data, self.model, self.seed = passes, data, model, seed
+        #: A power of two near 1/‖A‖, which keeps Aᴴ A X within the range of single precision.
+        self.scale = 1.0
+        self.probes = Random((model.height, PROBES), model.dtype, seed, first=1 << 23)
+        #: A times the probes, once the first pass is made.
+        self.answers: Array | None = None
+
+    def factor(
+        self, rank: int, width: int, power_iterations: int | None, start: Tall | None = None
+    ) -> Factors:
+        """Iterate on ``width`` vectors, the first of which may be given, until ``rank`` settle."""
+        given = 0 if start is None else start.shape[1]
+        X: Tall = Random((self.model.height, width - given), self.model.dtype, self.seed, given)
+        if start is not None:
+            X = Beside(start, X)
+        last = _MOST_PASSES if power_iterations is None else power_iterations + 1
+        with progress("svd") as shown:
+            for number in itertools.count(1):
+                left, right = self._step(X)
+                shown.advance(note=f"{width} vectors")
+                core, magnification = _divide(right.R, left.R, epsilon(self.model.dtype))
+                to_V, s, _ = np.linalg.svd(core)
+                gap = self._disagreement(left.R, s[:rank]) if number > 1 else np.inf
+                settled = gap <= (_AGREEMENT if number > 2 else _EARLY_AGREEMENT)
+                # A sketch as wide as the matrix holds all of it.
+                whole = width == min(self.passes.shape)
+                if number == last or whole or (settled and power_iterations is None):
+                    break
+                X = self.model.times(right.base, right.mix @ to_V)
+                left.base.release()
+                right.base.release()
+            if magnification > _SAFE_MAGNIFICATION:
+                right.base.release()
+                right = self._project(left)
+                core = right.R
+        to_V, s, to_U = np.linalg.svd(core)
+        to_U = left.mix @ adjoint_of(to_U)
+        return Factors(left.base, to_U, s / self.scale, right.base, right.mix @ to_V)
+
+    def errors(self, factors: Factors) -> tuple[Array, Array]:
+        """The relative Frobenius error at each rank from 0 up, and Uᴴ A g for one probe g.
+
+        The error of the whole sketch is measured on the probes. Each dropped term adds its σ².
+        """
+        assert self.answers is not None
+        seen = adjoint_of(factors.to_V) @ self.model.inner(factors.right, self.probes)
+        terms = (factors.s * self.scale)[:, None] * seen
+        rebuilt = self.data.times(factors.left, factors.to_U @ terms)
+        missed = norm((rebuilt.columns(slice(0, PROBES)) - self.answers).astype(terms.dtype))
+        rebuilt.release()
+        squares = np.append((factors.s * self.scale) ** 2, missed**2 / PROBES)
+        tails = np.cumsum(squares[::-1])[::-1]
+        return np.sqrt(tails / (tails[0] or 1.0)), seen[:, 0]
+
+    def _step(self, X: Tall) -> tuple[Orthonormal, Orthonormal]:
+        """One pass, which uses up X."""
+        Y, Z = self._fused(X)
+        X.release()
+        return orthonormalise(Y, self.data, self.seed), orthonormalise(Z, self.model, self.seed)
+
+    def _fused(self, X: Tall) -> tuple[Tall, Tall]:
+        """Y = scale · A X and Z = scale · Aᴴ Y. The first pass takes the probes along."""
+        width = X.shape[1]
+        Y, Z = self.data.empty(width), self.model.empty(width)
+        first = self.answers is None
+        both = Beside(X, self.probes) if first else X
+        answers = []
+        for batch in spans(both.shape[1], self.model.batch):
+            y, z = self._scaled_pass(both.columns(batch), settle=first and batch.start == 0)
+            own = slice(batch.start, max(batch.start, min(batch.stop, width)))
+            count = own.stop - own.start
+            if count:
+                put(Y, own, np.ascontiguousarray(y[:, :count]))
+                put(Z, own, z[:, :count])
+            answers.append(y[:, count:])
+            del y, z
+        if first:
+            self.answers = np.hstack(answers)
+        return Y, Z
+
+    def _scaled_pass(self, x: Array, *, settle: bool) -> tuple[Array, Array]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            y, z = self.passes.fused(x, scale=self.scale)
+        if settle and (largest := float(np.abs(y).max())) > 0:
+            if not np.isfinite(largest):
+                raise TerasolveError(f"Products overflow {x.dtype}. Rescale the matrix.")
+            self.scale = float(2.0 ** -np.round(np.log2(largest)))
+            # Z holds squares, down to ε² of the largest: they must all have been in range.
+            if abs(np.log(largest)) > np.log(np.finfo(y.dtype).max) / 4:
+                return self.passes.fused(x, scale=self.scale)
+            y *= self.scale
+            z *= self.scale**2
+        return y, z
+
+    def _project(self, left: Orthonormal) -> Orthonormal:
+        """Bᴴ = scale · Aᴴ Q by a pass of its own."""
+        Q = self.data.times(left.base, left.mix * self.scale)
+        B: Held | Tiled = self.model.empty(Q.shape[1])
+        for batch in spans(Q.shape[1], self.model.batch):
+            put(B, batch, self.passes.adjoint(Q.columns(batch)))
+        Q.release()
+        return orthonormalise(B, self.model, self.seed)
+
+    def _disagreement(self, R: Array, s: Array) -> float:
+        """How far the singular values of A X are from those of B, above rounding level."""
+        noise = 100 * epsilon(self.model.dtype) * s[0]
+        apart = np.abs(s - np.linalg.svd(R, compute_uv=False)[: s.size]) - noise
+        return float(np.max(apart / np.maximum(s, max(noise, 1e-300))))
+
+
+def _divide(numerator: Array, R: Array, precision: float) -> tuple[Array, float]:
+    """numerator · R⁻¹, and how much that magnifies rounding errors in the columns.
+
+    Directions that are lost to rounding are held down, so that they do not mix with the good ones.
+    The next pass then sees them on their own, and resolves another √ε.
+    """
+    norms = np.linalg.norm(R, axis=0)
+    norms[norms == 0] = 1.0
+    left, sizes, right = np.linalg.svd(R / norms)
+    sizes = np.maximum(sizes, precision**0.5)
+    return (numerator / norms) @ adjoint_of(right) / sizes @ adjoint_of(left), 1 / sizes[-1]

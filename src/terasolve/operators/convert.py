@@ -1,0 +1,87 @@
+"""Any matrix as a store of row blocks, value for value."""
+
+import functools
+from collections.abc import Sequence
+
+from distributed import Client
+
+from terasolve import checks
+from terasolve.cluster.dask_runner import choose_runner
+from terasolve.cluster.memory import MemoryLike, format_bytes
+from terasolve.operators.dense import DenseRows
+from terasolve.operators.explicit import explicit_blocks
+from terasolve.operators.operator import Operator, Origin
+from terasolve.operators.passes import Placed
+from terasolve.operators.sources import MatrixLike, as_operator
+from terasolve.operators.sparse import SparseRows, as_sparse
+from terasolve.operators.stored import encode_exact, stored_blocks
+from terasolve.operators.writing import output_location, write_blocks
+from terasolve.store.blocks import EncodedBlock
+from terasolve.store.location import PathLike, StorageOptions
+from terasolve.store.manifest import Store
+
+KIND = "rows"
+
+
+class StoredRows(Operator):
+    """A matrix that `convert` wrote."""
+
+    def __init__(self, store: Store) -> None:
+        blocks = stored_blocks(store)
+        origin = Origin("row-block store", (store.root,), immutable=True)
+        super().__init__(blocks, store.grid, blocks[0].dtype, origin)
+        self._store = store
+
+    def _facts(self) -> dict[str, str]:
+        layouts = sorted({record["encoding"] for record in self._store.manifest["blocks"]})
+        stored = format_bytes(self._store.nbytes)
+        return {**super()._facts(), "layout": " and ".join(layouts), "stored size": stored}
+
+
+def convert(
+    A: MatrixLike,
+    store: PathLike,
+    *,
+    layout: str = "auto",
+    storage_options: StorageOptions = None,
+    client: Client | None = None,
+    memory: MemoryLike = None,
+) -> Operator:
+    """Write a matrix as a Zarr store of row blocks, with no loss, in one pass.
+
+    Parameters
+    ----------
+    A : operator or matrix
+    store : path or URL
+        Must be free, or hold a store that `convert` wrote, which is then replaced.
+    layout : {"auto", "dense", "sparse"}
+        ``"auto"`` keeps sparse rows sparse and dense rows dense.
+    storage_options, client, memory
+        As in `compress`.
+
+    Examples
+    --------
+    >>> convert(np.eye(3), "identity.zarr", layout="sparse") @ np.arange(3.0)
+    array([0., 1., 2.])
+    """
+    operator = as_operator(A)
+    checks.choice("layout", layout, ("auto", "dense", "sparse"))
+    root = output_location(store, storage_options, operator)
+    placed, runner = explicit_blocks(
+        operator, choose_runner(client, memory), dense=layout == "dense"
+    )
+    encode = functools.partial(_encode, layout)
+    groups = [[item] for item in placed]
+    options = {"layout": layout}
+    return StoredRows(
+        write_blocks(operator, groups, encode, root, runner, kind=KIND, options=options, arrays={})
+    )
+
+
+def _encode(layout: str, group: Sequence[Placed]) -> EncodedBlock:
+    rows = group[0].load()
+    if layout == "sparse" and isinstance(rows, DenseRows):
+        rows = as_sparse(rows)
+    elif layout == "dense" and isinstance(rows, SparseRows):
+        rows = DenseRows(rows.to_scipy().toarray())
+    return encode_exact(rows)

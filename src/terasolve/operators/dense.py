@@ -1,0 +1,111 @@
+"""Dense rows, and their products."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from terasolve.arrays import Array, adjoint_of, kernel, spans
+
+#: Scratch for a panel of columns, sized to stay in the second-level cache.
+_PANEL_BYTES = 1 << 20
+#: From this many vectors on, widening panels for BLAS beats the mixed-precision loops.
+_MANY_VECTORS = 5
+
+
+@dataclass(frozen=True)
+class DenseRows:
+    """A C-ordered array. Single-precision rows meet double-precision vectors in double."""
+
+    values: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[0], self.values.shape[1]
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes
+
+    def __getitem__(self, rows: slice) -> "DenseRows":
+        return DenseRows(self.values[rows])
+
+    def forward(self, x: Array) -> Array:
+        if x.dtype == self.values.dtype:
+            product: Array = self.values @ x
+        elif self._suits_loops(x):
+            product = _forward(self.values, np.ascontiguousarray(x.T))
+        else:
+            product = np.zeros((self.shape[0], x.shape[1]), x.dtype)
+            for panel in self._panels(self.shape[0], x):
+                product += self.values[:, panel].astype(x.dtype) @ x[panel]
+        return product
+
+    def add_adjoint(self, y: Array, total: Array) -> None:
+        if self._suits_loops(y):
+            sums = np.ascontiguousarray(total.T)
+            _add_adjoint(self.values, y, sums)
+            if y.shape[1] > 1:
+                total[:] = sums.T
+            return
+        depth = y.shape[1] if y.dtype == self.values.dtype else max(y.shape)
+        for panel in self._panels(depth, y):
+            total[panel] += adjoint_of(self.values[:, panel].astype(y.dtype, copy=False)) @ y
+
+    def first_nonfinite(self) -> int | None:
+        row = _first_nonfinite(self.values.view(self.values.real.dtype))
+        return None if row < 0 else row
+
+    def _suits_loops(self, vectors: Array) -> bool:
+        mixed = self.values.dtype == np.float32 and vectors.dtype == np.float64
+        return mixed and vectors.shape[1] < _MANY_VECTORS
+
+    def _panels(self, depth: int, like: Array) -> list[slice]:
+        return spans(self.shape[1], max(64, _PANEL_BYTES // (depth * like.itemsize)))
+
+
+@kernel
+def _forward(a: Array, x: Array) -> Array:
+    """a xᵀ for a (m, n) and x (l, n). Four rows at a time share each load of x."""
+    m, n = a.shape
+    y = np.empty((m, x.shape[0]))
+    for i in range(0, m, 4):
+        i1, i2, i3 = min(i + 1, m - 1), min(i + 2, m - 1), min(i + 3, m - 1)
+        a0, a1, a2, a3 = a[i], a[i1], a[i2], a[i3]
+        for c in range(x.shape[0]):
+            vector = x[c]
+            s0 = s1 = s2 = s3 = 0.0
+            for j in range(n):
+                s0 += a0[j] * vector[j]
+                s1 += a1[j] * vector[j]
+                s2 += a2[j] * vector[j]
+                s3 += a3[j] * vector[j]
+            y[i, c], y[i1, c], y[i2, c], y[i3, c] = s0, s1, s2, s3
+    return y
+
+
+@kernel
+def _add_adjoint(a: Array, y: Array, z: Array) -> None:
+    """z += yᵀ a for a (m, n), y (m, l) and z (l, n)."""
+    m, n = a.shape
+    for i in range(0, m, 4):
+        a0, a1, a2, a3 = a[i], a[min(i + 1, m - 1)], a[min(i + 2, m - 1)], a[min(i + 3, m - 1)]
+        for c in range(y.shape[1]):
+            y0 = y[i, c]
+            y1 = y[i + 1, c] if i + 1 < m else 0.0
+            y2 = y[i + 2, c] if i + 2 < m else 0.0
+            y3 = y[i + 3, c] if i + 3 < m else 0.0
+            total = z[c]
+            for j in range(n):
+                total[j] += y0 * a0[j] + y1 * a1[j] + y2 * a2[j] + y3 * a3[j]
+
+
+@kernel
+def _first_nonfinite(a: Array) -> int:
+    for i in range(a.shape[0]):
+        row = a[i]
+        bad = 0
+        for j in range(row.size):
+            bad += not abs(row[j]) < np.inf
+        if bad:
+            return i
+    return -1

@@ -1,0 +1,80 @@
+"""The entries of any operator, for writing or compressing them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from terasolve.arrays import DType, adjoint_of
+from terasolve.cluster.runner import Runner
+from terasolve.operators.block import TARGET_BYTES, Basis, Block, Rows, Source, row_ranges
+from terasolve.operators.dense import DenseRows
+from terasolve.operators.foreign import ForeignRows
+from terasolve.operators.operator import Loaded, Operator
+from terasolve.operators.passes import Placed
+from terasolve.operators.sparse import SparseRows
+
+
+def explicit_blocks(
+    operator: Operator, runner: Runner, *, dense: bool = False
+) -> tuple[list[Placed], Runner]:
+    """Blocks that load as dense or sparse rows of the matrix itself, and where they can run.
+
+    With ``dense``, each is small enough to be made dense.
+    """
+    blocks: list[Block] = []
+    origin, bound = operator._origin, {}
+    for block, basis in zip(operator._blocks, operator._bases, strict=True):
+        if basis is None and not (
+            isinstance(block, Loaded) and isinstance(block.rows, ForeignRows)
+        ):
+            row_bytes = operator.shape[1] * operator.dtype.itemsize
+            fits = not dense or block.shape[0] * row_bytes <= min(TARGET_BYTES, runner.budget.block)
+            blocks += (
+                [block] if fits else row_ranges(_Densified(block, block.shape, operator.dtype))
+            )
+            continue
+        if basis is not None and id(basis) not in bound:
+            bound[id(basis)] = basis.bind(runner.here)
+        shape = block.shape[0], operator.shape[1]
+        blocks += row_ranges(_Expanded(block, bound.get(id(basis)), shape, operator.dtype))
+        origin = replace(origin, portable=False)
+    if not origin.portable:
+        runner = runner.here
+    return Operator(blocks, operator.grid, operator.dtype, origin)._placed(runner)[0], runner
+
+
+@dataclass
+class _Expanded(Source):
+    """Rows found as the adjoint's answer to unit vectors."""
+
+    block: Block
+    basis: Basis | None
+    shape: tuple[int, int]
+    dtype: DType
+
+    def read(self, start: int, stop: int) -> Rows:
+        units = np.eye(self.shape[0], stop - start, -start, dtype=self.dtype)
+        columns = np.zeros((self.block.shape[1], stop - start), self.dtype)
+        self.block.load().add_adjoint(units, columns)
+        if self.basis is not None:
+            columns = self.basis.adjoint(columns)
+        return DenseRows(np.ascontiguousarray(adjoint_of(columns)))
+
+    def bytes_in(self, start: int, stop: int) -> int:
+        return (stop - start) * max(self.shape) * self.dtype.itemsize
+
+
+@dataclass
+class _Densified(Source):
+    """A block's rows, a few at a time, as an array."""
+
+    block: Block
+    shape: tuple[int, int]
+    dtype: DType
+
+    def read(self, start: int, stop: int) -> Rows:
+        rows = self.block.cut(start, stop).load()
+        return DenseRows(rows.to_scipy().toarray()) if isinstance(rows, SparseRows) else rows
+
+    def part(self, start: int, stop: int) -> tuple[Source, int]:
+        return _Densified(self.block.cut(start, stop), (stop - start, self.shape[1]), self.dtype), 0

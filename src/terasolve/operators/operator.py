@@ -1,0 +1,183 @@
+"""The operator that every matrix becomes: row blocks behind SciPy's interface."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from terasolve.arrays import Array, DType
+from terasolve.checks import matrix_dtype
+from terasolve.cluster.dask_runner import active_client, choose_runner
+from terasolve.cluster.memory import format_bytes
+from terasolve.cluster.runner import Runner
+from terasolve.errors import TerasolveError
+from terasolve.grid import Grid
+from terasolve.operators.block import Basis, Block, Rows
+from terasolve.operators.passes import Passes, Placed
+from terasolve.store.location import Location
+
+#: Up to this size a pass in the caller's memory is quicker than one round trip to a cluster.
+_ITERATE_HERE_BYTES = 256 << 20
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where an operator's rows come from, and so where its passes can run."""
+
+    #: A few words for messages.
+    kind: str
+    #: The files or stores that are read.
+    locations: tuple[Location, ...] = ()
+    #: The rows are in the caller's memory, so passes stay there.
+    in_memory: bool = False
+    #: The blocks can be sent to a worker.
+    portable: bool = True
+    #: The rows cannot change, so they may stay loaded from one product to the next.
+    immutable: bool = False
+
+    @classmethod
+    def joined(cls, kind: str, origins: Sequence["Origin"]) -> "Origin":
+        return cls(
+            kind,
+            tuple(location for origin in origins for location in origin.locations),
+            in_memory=all(origin.in_memory for origin in origins),
+            portable=all(origin.portable for origin in origins),
+            immutable=all(origin.immutable for origin in origins),
+        )
+
+
+class Operator(LinearOperator):  # type: ignore[misc]
+    """A matrix held as row blocks: a SciPy ``LinearOperator`` with an exact adjoint.
+
+    `open_matrix`, `from_rows`, `compress` and `svd` return these. Each product is one pass, on
+    the active Dask client if there is one. It is computed in the wider of the matrix's and the
+    vector's precision.
+
+    Attributes
+    ----------
+    shape : tuple of int
+    dtype : numpy.dtype
+    grid : Grid
+        The layout of the columns.
+    """
+
+    shape: tuple[int, int]
+    dtype: DType
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        grid: Grid,
+        dtype: DType,
+        origin: Origin,
+        bases: Sequence[Basis | None] | None = None,
+    ) -> None:
+        super().__init__(dtype, (sum(block.shape[0] for block in blocks), grid.columns))
+        self.grid = grid
+        self._blocks, self._origin = list(blocks), origin
+        #: One entry for each block; blocks that share a basis hold the same object.
+        self._bases = list(bases or [None] * len(blocks))
+        self._standing: tuple[object, Passes] | None = None
+
+    @property
+    def _nbytes(self) -> int:
+        """The size of all blocks once loaded."""
+        return sum(block.nbytes for block in self._blocks)
+
+    def _placed(self, runner: Runner) -> tuple[list[Placed], list[Basis | None]]:
+        """The blocks, cut to fit the runner's memory, and the distinct bases that they index."""
+        budget = runner.budget
+        bases = list({id(basis): basis for basis in self._bases}.values())
+        numbers = {id(basis): number for number, basis in enumerate(bases)}
+        placed, start = [], 0
+        for whole, basis in zip(self._blocks, self._bases, strict=True):
+            for block in whole.split(budget.block):
+                if block.nbytes > budget.block and not self._origin.in_memory:
+                    what = f"A block of {block.shape[0]:,} row(s), which cannot be divided,"
+                    raise budget.refuse(what, block.nbytes, budget.block)
+                placed.append(Placed(block, start, numbers[id(basis)]))
+                start += block.shape[0]
+        return placed, bases
+
+    def _passes(self, runner: Runner, *, repeated: bool = True, iterating: bool = False) -> Passes:
+        """Get ready for passes.
+
+        ``repeated`` keeps blocks loaded as far as memory allows. ``iterating`` announces many
+        passes with few vectors: a small matrix is then read by the workers, and kept here.
+        """
+        here, wanted = runner.here, runner
+        if self._origin.in_memory or not self._origin.portable:
+            runner = here
+        placed, bases = self._placed(runner)
+        small = self._nbytes <= min(_ITERATE_HERE_BYTES, here.budget.resident)
+        if iterating and small and runner is not here:
+            loaded = runner.map(Placed.load, placed, "load")
+            pairs = zip(placed, loaded, strict=True)
+            placed, runner = [replace(item, block=Loaded(rows)) for item, rows in pairs], here
+        resident = runner.budget.resident if repeated else 0
+        bases = [basis and basis.bind(wanted) for basis in bases]
+        return Passes(placed, bases, self.shape, self.dtype, runner, resident)
+
+    def _product_passes(self) -> Passes:
+        client = active_client()
+        if not self._origin.immutable:
+            return self._passes(choose_runner(client), repeated=False)
+        key = None if client is None else client.id
+        if self._standing is None or self._standing[0] != key:
+            self._standing = key, self._passes(choose_runner(client), iterating=True)
+        return self._standing[1]
+
+    def _matmat(self, x: Array) -> Array:
+        return self._product_passes().forward(_numeric(x))
+
+    def _rmatmat(self, y: Array) -> Array:
+        return self._product_passes().adjoint(_numeric(y))
+
+    def _rmatvec(self, y: Array) -> Array:
+        return self._rmatmat(y.reshape(-1, 1))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_standing": None}
+
+    def _facts(self) -> dict[str, str]:
+        """What `repr` and ``terasolve info`` show."""
+        facts = {
+            "kind": self._origin.kind,
+            "shape": f"{self.shape[0]:,} x {self.shape[1]:,} {self.dtype}",
+            "grid": repr(self.grid).strip("<>").removeprefix("Grid "),
+            "blocks": f"{len(self._blocks):,}",
+        }
+        if self._nbytes:
+            facts["loaded size"] = format_bytes(self._nbytes)
+        return facts
+
+    def __repr__(self) -> str:
+        kind, shape, *others = self._facts().items()
+        return f"<{kind[1]}: {shape[1]}; {'; '.join(' '.join(fact) for fact in others)}>"
+
+
+@dataclass(frozen=True)
+class Loaded(Block):
+    """A block that is already in memory."""
+
+    rows: Rows
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.shape
+
+    @property
+    def nbytes(self) -> int:
+        return self.rows.nbytes
+
+    def load(self) -> Rows:
+        return self.rows
+
+
+def _numeric(vectors: Any) -> Array:
+    array = np.asarray(vectors.toarray() if hasattr(vectors, "toarray") else vectors)
+    if array.shape[1] == 0:
+        raise TerasolveError("There are no vectors to multiply: the array has no columns.")
+    return array.astype(matrix_dtype(array.dtype), copy=False)

@@ -1,0 +1,222 @@
+"""One pass over the row blocks: forward, adjoint, or both in a single visit to each block."""
+
+import itertools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from terasolve.arrays import Array, DType, real_dtype
+from terasolve.cluster.runner import Runner, Workplace
+from terasolve.cluster.threads import in_lanes, read_ahead
+from terasolve.operators.block import Basis, Block, Rows, load_finite
+
+#: A factor for each row, as an (m, 1) array, or one for all.
+Scale: TypeAlias = Array | float | None
+
+#: Below this many bytes of blocks times vectors, starting threads costs more than it saves.
+_WORTH_THREADS = 8 << 20
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A block, where it starts in its matrix, and the number of its basis."""
+
+    block: Block
+    start: int
+    basis: int
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.block.shape[0]
+
+    def load(self) -> Rows:
+        return load_finite(self.block, self.start)
+
+
+class Passes:
+    """A matrix made ready for repeated passes on a runner.
+
+    Each worker gets a share of consecutive blocks once, and keeps as many of them loaded as
+    ``resident`` bytes hold, for as long as this object lives.
+    """
+
+    def __init__(
+        self,
+        placed: Sequence[Placed],
+        bases: Sequence[Basis | None],
+        shape: tuple[int, int],
+        dtype: DType,
+        runner: Runner,
+        resident: int,
+    ) -> None:
+        self.shape, self.dtype, self.runner = shape, dtype, runner
+        #: Passes made so far.
+        self.count = 0
+        self._bases = bases
+        self._blocks = len(placed)
+        #: The length of the vectors that a worker holds for one column of a pass.
+        self._width = sum({item.basis: item.block.shape[1] for item in placed}.values())
+        shares = [_Share(blocks, resident) for blocks in _deal(placed, runner.workers)]
+        self._rows = [slice(share.blocks[0].start, share.blocks[-1].stop) for share in shares]
+        self._shares = runner.place(shares)
+
+    def widest(self, vectors: int, dtype: DType) -> int:
+        """How many of these vectors to take through one pass, so that they fit the budget."""
+        batch = vectors
+        m, n = self.shape
+        for budget in (self.runner.budget, self.runner.here.budget):
+            # x, a sum for each thread and one in transit; r, its scaled copy and an offset.
+            each = ((2 + budget.threads) * max(n, self._width) + 3 * m) * dtype.itemsize
+            if each > budget.vectors:
+                raise budget.refuse("A pass with one vector", each, budget.vectors)
+            batch = min(batch, budget.vectors // each)
+        return -(-vectors // -(-vectors // batch))
+
+    def forward(self, x: Array, *, scale: Scale = None) -> Array:
+        """scale · A x, for x of shape (n, l)."""
+        return self._run(x, scale, None, adjoint=False)[0]
+
+    def adjoint(self, y: Array) -> Array:
+        """Aᴴ y, for y of shape (m, l)."""
+        return self._run(None, None, -y, adjoint=True)[1]
+
+    def fused(
+        self, x: Array, *, scale: Scale = None, offset: Array | None = None
+    ) -> tuple[Array, Array]:
+        """r = scale · A x − offset, and Aᴴ (scale · r), reading each block once."""
+        return self._run(x, scale, offset, adjoint=True)
+
+    def _run(
+        self, x: Array | None, scale: Scale, offset: Array | None, *, adjoint: bool
+    ) -> tuple[Array, Array]:
+        dtype = np.result_type(self.dtype, *(v.dtype for v in (x, offset) if v is not None))
+        # A real matrix sees a complex vector as two real ones.
+        working = dtype if self.dtype.kind == "c" else real_dtype(dtype)
+        x, offset = (
+            None if v is None else np.ascontiguousarray(v, dtype).view(working) for v in (x, offset)
+        )
+        coefficients = None
+        if x is not None:
+            coefficients = [x if basis is None else basis.forward(x) for basis in self._bases]
+        own = [
+            (scale[rows] if isinstance(scale, np.ndarray) else scale, _rows_of(offset, rows))
+            for rows in self._rows
+        ]
+        self.count += 1
+        request = _Request(coefficients, adjoint)
+        result = self.runner.fold(_visit, self._shares, request, own, "pass", self._blocks)
+        del request, coefficients, x
+        r = np.concatenate(result.rows).view(dtype)
+        z = np.empty((0, r.shape[1]), working)
+        for index in list(result.sums):
+            basis, total = self._bases[index], result.sums.pop(index)
+            term = total if basis is None else basis.adjoint(np.require(total, requirements="W"))
+            z = z + term if z.size else term
+        return r, np.require(z, requirements=["C", "W"]).view(dtype) if adjoint else z
+
+
+def _rows_of(array: Array | None, rows: slice) -> Array | None:
+    return None if array is None else array[rows]
+
+
+def _deal(placed: Sequence[Placed], workers: int) -> list[list[Placed]]:
+    """Consecutive blocks for each worker, about equal in bytes."""
+    sizes = np.array([item.block.nbytes + 1 for item in placed], dtype=float)
+    owners = ((np.cumsum(sizes) - sizes / 2) * workers / sizes.sum()).astype(int)
+    groups = itertools.groupby(zip(owners, placed, strict=True), key=lambda pair: pair[0])
+    return [[item for _, item in group] for _, group in groups]
+
+
+class _Share:
+    """One worker's blocks, with those that it keeps loaded."""
+
+    def __init__(self, blocks: Sequence[Placed], room: int) -> None:
+        self.blocks, self.room = blocks, room
+        self.nbytes = sum(item.block.nbytes for item in blocks)
+        self._kept: dict[int, Rows] = {}
+        self._used = 0
+        self._lock = threading.Lock()
+
+    def loaded(self, blocks: Sequence[Placed]) -> Iterator[Rows]:
+        if all(item.start in self._kept for item in blocks):
+            return (self._kept[item.start] for item in blocks)
+        return read_ahead(self._load, blocks)
+
+    def _load(self, item: Placed) -> Rows:
+        rows = self._kept.get(item.start)
+        if rows is None:
+            rows = item.load()
+            with self._lock:
+                if self._used + rows.nbytes <= self.room:
+                    self._used += rows.nbytes
+                    self._kept[item.start] = rows
+        return rows
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Share, (self.blocks, self.room)
+
+
+@dataclass(frozen=True)
+class _Request:
+    """What every worker needs for a pass: x in each basis, and whether to apply the adjoint."""
+
+    coefficients: list[Array] | None
+    adjoint: bool
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """Consecutive pieces of r, and the adjoint's sum in each basis."""
+
+    rows: list[Array]
+    sums: dict[int, Array]
+
+    def merged(self, later: "_Outcome") -> "_Outcome":
+        both = {i: total + later.sums[i] for i, total in self.sums.items() if i in later.sums}
+        return _Outcome(self.rows + later.rows, self.sums | later.sums | both)
+
+
+def _visit(
+    share: _Share, request: _Request, own: tuple[Scale, Array | None], workplace: Workplace
+) -> _Outcome:
+    """A worker's part of a pass. Its threads' sums are added here, before anything travels."""
+    scale, offset = own
+    like = offset if request.coefficients is None else request.coefficients[0]
+    assert like is not None
+    first, vectors = share.blocks[0].start, like.shape[1]
+    r = np.zeros((share.blocks[-1].stop - first, vectors), like.dtype)
+
+    def lane(blocks: Sequence[Placed], abandoned: Callable[[], bool]) -> dict[int, Array]:
+        sums: dict[int, Array] = {}
+        for item, loaded in zip(blocks, share.loaded(blocks), strict=True):
+            rows = slice(item.start - first, item.stop - first)
+            factor = scale[rows] if isinstance(scale, np.ndarray) else scale
+            y = r[rows]
+            if request.coefficients is not None:
+                y[:] = loaded.forward(request.coefficients[item.basis])
+                if factor is not None:
+                    y *= factor
+            if offset is not None:
+                y -= offset[rows]
+            if request.adjoint:
+                if item.basis not in sums:
+                    sums[item.basis] = np.zeros((loaded.shape[1], vectors), r.dtype)
+                weighted = y if factor is None else (y * factor).astype(r.dtype, copy=False)
+                loaded.add_adjoint(weighted, sums[item.basis])
+            workplace.tick()
+            if abandoned():
+                break
+        return sums
+
+    threads = workplace.threads if share.nbytes * vectors > _WORTH_THREADS else 1
+    totals, *others = in_lanes(lane, share.blocks, threads)
+    for sums in others:
+        for index, total in sums.items():
+            if index in totals:
+                totals[index] += total
+            else:
+                totals[index] = total
+    return _Outcome([r], totals)

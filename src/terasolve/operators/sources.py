@@ -1,0 +1,222 @@
+"""Operators from objects in Python: arrays, sparse matrices, Dask arrays, functions, operators."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import dask.array
+import dask.base
+import distributed
+import numpy as np
+import scipy.sparse
+import zarr
+from numpy.typing import DTypeLike
+
+from terasolve import checks
+from terasolve.arrays import DType, real_dtype
+from terasolve.errors import TerasolveError
+from terasolve.grid import GridLike, grid_for
+from terasolve.operators.block import Rows, Source, row_ranges
+from terasolve.operators.dense import DenseRows
+from terasolve.operators.foreign import ForeignRows
+from terasolve.operators.operator import Loaded, Operator, Origin
+from terasolve.operators.sparse import SparseRows
+from terasolve.store.location import Location
+
+#: An `Operator`, a NumPy, Zarr or Dask array, a SciPy sparse matrix, or a linear operator.
+MatrixLike: TypeAlias = Any
+
+
+def as_operator(matrix: MatrixLike, grid: GridLike | None = None) -> Operator:
+    """Any matrix object as an `Operator`, without copying its entries where that can be."""
+    if isinstance(matrix, Operator):
+        if grid is None:
+            return matrix
+        regridded: Operator = object.__new__(type(matrix))
+        regridded.__dict__.update(matrix.__dict__, grid=grid_for(grid, matrix.shape[1]))
+        return regridded
+    if isinstance(matrix, str | os.PathLike):
+        raise TerasolveError(f"Open the matrix first: ts.open_matrix({os.fspath(matrix)!r}).")
+    if isinstance(matrix, list | tuple):
+        matrix = np.asarray(matrix)
+    if not (hasattr(matrix, "shape") and hasattr(matrix, "dtype")):
+        raise TerasolveError(
+            f"{type(matrix).__name__} is not a matrix. Pass a NumPy, Zarr or Dask array, a SciPy "
+            "sparse matrix or a LinearOperator."
+        )
+    if np.ma.is_masked(matrix):
+        raise TerasolveError("The matrix has masked entries. Say what they are with .filled().")
+    shape, dtype = checks.matrix_shape(matrix.shape), checks.matrix_dtype(matrix.dtype)
+    if hasattr(matrix, "rmatvec"):
+        origin = Origin("linear operator", in_memory=True, portable=False)
+        return Operator([Loaded(ForeignRows(matrix))], grid_for(grid, shape[1]), dtype, origin)
+    source: Source
+    if scipy.sparse.issparse(matrix):
+        source = SparseSource(SparseRows.of(matrix, dtype))
+        origin = Origin("sparse matrix", in_memory=True)
+    elif isinstance(matrix, dask.array.Array):
+        source = _DaskSource(matrix)
+        origin = Origin("Dask array", portable=not source.on_cluster)
+    elif isinstance(matrix, zarr.Array):
+        source, origin = ZarrSource(matrix), _zarr_origin(matrix)
+    else:
+        source, origin = ArraySource(np.asarray(matrix)), Origin("array", in_memory=True)
+    return from_source(source, origin, grid)
+
+
+def from_source(source: Source, origin: Origin, grid: GridLike | None) -> Operator:
+    """The operator whose blocks are ranges of a source's rows."""
+    return Operator(row_ranges(source), grid_for(grid, source.shape[1]), source.dtype, origin)
+
+
+def from_rows(
+    make_rows: Callable[[int, int], Any],
+    *,
+    shape: tuple[int, int],
+    dtype: DTypeLike = "float64",
+    grid: GridLike | None = None,
+    version: str | None = None,
+    block_rows: int | None = None,
+) -> Operator:
+    """A matrix whose rows are computed when they are needed, and never stored.
+
+    Parameters
+    ----------
+    make_rows : callable
+        ``make_rows(start, stop)`` returns rows ``start`` up to ``stop`` as an array or a SciPy
+        sparse matrix. It runs on the workers, in several threads at once, and must give the
+        same rows each time.
+    shape : tuple of int
+        Rows and columns of the whole matrix.
+    dtype : dtype
+        The type that the rows are converted to.
+    grid : Grid or shape, optional
+        The layout of the columns.
+    version : str, optional
+        A name for what ``make_rows`` computes. Change it whenever the rows change.
+    block_rows : int, optional
+        Rows asked for in one call. The default makes dense blocks of up to 64 MiB.
+
+    Examples
+    --------
+    >>> A = from_rows(lambda start, stop: np.eye(3)[start:stop] * 2, shape=(3, 3))
+    >>> A @ np.array([1.0, 2.0, 3.0])
+    array([2., 4., 6.])
+    """
+    if not callable(make_rows):
+        raise TerasolveError("make_rows must be a function of (start, stop).")
+    source = _ComputedSource(
+        make_rows, checks.matrix_shape(shape), checks.matrix_dtype(dtype), version
+    )
+    rows = None if block_rows is None else checks.integer("block_rows", block_rows)
+    layout = grid_for(grid, source.shape[1])
+    return Operator(row_ranges(source, rows), layout, source.dtype, Origin("computed rows"))
+
+
+def rows_of(matrix: Any, dtype: DType) -> DenseRows | SparseRows:
+    """An array or a sparse matrix, loaded."""
+    if scipy.sparse.issparse(matrix):
+        return SparseRows.of(matrix, dtype)
+    # A value too large for the type becomes infinite, and is then refused with its row.
+    with np.errstate(over="ignore"):
+        return DenseRows(np.ascontiguousarray(matrix, dtype))
+
+
+class ArraySource(Source):
+    """An array in memory, or mapped from a file."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+        self.shape, self.dtype = checks.matrix_shape(array.shape), checks.matrix_dtype(array.dtype)
+
+    def read(self, start: int, stop: int) -> Rows:
+        return rows_of(self.array[start:stop], self.dtype)
+
+    def part(self, start: int, stop: int) -> tuple[Source, int]:
+        return ArraySource(self.array[start:stop]), 0
+
+
+class SparseSource(Source):
+    """A sparse matrix in memory."""
+
+    def __init__(self, rows: SparseRows) -> None:
+        self.rows, self.shape, self.dtype = rows, rows.shape, rows.data.dtype
+
+    def read(self, start: int, stop: int) -> SparseRows:
+        return self.rows[start:stop]
+
+    def bytes_in(self, start: int, stop: int) -> int:
+        entries = int(self.rows.indptr[stop] - self.rows.indptr[start])
+        return entries * (self.dtype.itemsize + self.rows.indices.itemsize) + 8 * (stop - start)
+
+    def part(self, start: int, stop: int) -> tuple[Source, int]:
+        return SparseSource(self.read(start, stop)), 0
+
+
+class ZarrSource(Source):
+    """Someone else's Zarr array, of either format and any chunking."""
+
+    def __init__(self, array: zarr.Array[Any]) -> None:
+        self.array = array
+        self.shape, self.dtype = checks.matrix_shape(array.shape), checks.matrix_dtype(array.dtype)
+        self.granule = array.chunks[0]
+
+    def read(self, start: int, stop: int) -> Rows:
+        try:
+            values = self.array[start:stop]
+        except Exception as error:  # Each codec and storage back end has exceptions of its own.
+            raise TerasolveError(
+                f"Cannot read rows {start} to {stop - 1} of {self.array.store_path}: {error}. "
+                "A chunk is damaged, or the storage cannot be reached."
+            ) from error
+        return rows_of(values, self.dtype)
+
+
+def _zarr_origin(array: zarr.Array[Any]) -> Origin:
+    root = getattr(array.store, "root", None)
+    if root is not None:
+        location = Location.of(root / array.path)
+        return Origin("Zarr array", (location,), portable=root.is_absolute())
+    in_memory = isinstance(array.store, zarr.storage.MemoryStore)
+    return Origin("Zarr array", portable=not in_memory)
+
+
+class _DaskSource(Source):
+    """A Dask array. Each block's own small graph runs on the worker that needs it."""
+
+    def __init__(self, array: dask.array.Array) -> None:
+        self.array = array
+        self.shape, self.dtype = checks.matrix_shape(array.shape), checks.matrix_dtype(array.dtype)
+        self.granule = max(array.chunks[0])
+        #: Persisted pieces can only be reached through their client.
+        self.on_cluster = bool(distributed.futures_of(array))
+
+    def read(self, start: int, stop: int) -> Rows:
+        scheduler = None if self.on_cluster else "synchronous"
+        return rows_of(self.array[start:stop].compute(scheduler=scheduler), self.dtype)
+
+    def part(self, start: int, stop: int) -> tuple[Source, int]:
+        (culled,) = dask.base.optimize(self.array[start:stop])
+        return _DaskSource(culled), 0
+
+
+class _ComputedSource(Source):
+    def __init__(
+        self,
+        make_rows: Callable[[int, int], Any],
+        shape: tuple[int, int],
+        dtype: DType,
+        version: str | None,
+    ) -> None:
+        self.make_rows, self.shape, self.dtype, self.version = make_rows, shape, dtype, version
+
+    def read(self, start: int, stop: int) -> Rows:
+        made = self.make_rows(start, stop)
+        call, expected = f"make_rows({start}, {stop})", (stop - start, self.shape[1])
+        if not scipy.sparse.issparse(made):
+            made = np.asarray(made)
+        if made.shape != expected:
+            raise TerasolveError(f"{call} returned shape {made.shape}, not {expected}.")
+        if checks.matrix_dtype(made.dtype).kind == "c" and self.dtype == real_dtype(self.dtype):
+            raise TerasolveError(f"{call} returned complex values. Pass a complex dtype=.")
+        return rows_of(made, self.dtype)

@@ -1,0 +1,61 @@
+"""Writing an operator's rows to a store, a block at a time: what convert and compress share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from terasolve.arrays import Array
+from terasolve.cluster.runner import Runner
+from terasolve.operators.operator import Operator
+from terasolve.operators.passes import Placed
+from terasolve.store.blocks import EncodedBlock
+from terasolve.store.chunks import Json
+from terasolve.store.location import Location, PathLike, StorageOptions
+from terasolve.store.manifest import Store, drafting
+
+#: Turns consecutive source blocks into one stored block.
+Encoder = Callable[[Sequence[Placed]], EncodedBlock]
+
+
+def output_location(store: PathLike, options: StorageOptions, operator: Operator) -> Location:
+    """Where to write. With no options, a URL is reached like the operator's own."""
+    location = Location.of(store, options)
+    if options is None and not location.is_local:
+        scheme = location.url.split("://")[0]
+        for source in operator._origin.locations:
+            if source.url.startswith(f"{scheme}://"):
+                return Location(location.url, source.options)
+    return location
+
+
+def write_blocks(
+    operator: Operator,
+    groups: Sequence[Sequence[Placed]],
+    encode: Encoder,
+    root: Location,
+    runner: Runner,
+    *,
+    kind: str,
+    options: Json,
+    arrays: dict[str, Array],
+) -> Store:
+    """One pass: each worker reads a group of blocks, encodes it and writes it."""
+    with drafting(root, kind, operator._origin.locations) as draft:
+        write = _Writer(encode, root, draft.name)
+        records = runner.map(write, list(enumerate(groups)), f"write {kind}")
+        facts = {"shape": operator.shape, "dtype": operator.dtype.name, "options": options}
+        if "squared_error" in records[0]:
+            squares = sum(record["squared_error"] for record in records)
+            facts["error"] = (squares / operator.shape[0]) ** 0.5
+        nbytes = sum(record["bytes"] for record in records)
+        return draft.commit({**facts, "blocks": records}, operator.grid, arrays, nbytes)
+
+
+@dataclass(frozen=True)
+class _Writer:
+    encode: Encoder
+    root: Location
+    generation: str
+
+    def __call__(self, numbered: tuple[int, Sequence[Placed]]) -> Json:
+        number, group = numbered
+        return self.encode(group).write(self.root, f"{self.generation}/{number}")

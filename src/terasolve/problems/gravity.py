@@ -1,0 +1,126 @@
+"""The vertical gravity of rectangular prisms."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from terasolve import checks
+from terasolve.arrays import Array, DType, kernel
+from terasolve.errors import TerasolveError
+from terasolve.grid import Grid
+from terasolve.operators.operator import Operator
+from terasolve.operators.sources import from_rows
+
+#: Newton's constant (CODATA 2018) times mGal per m/s².
+_MGAL = 6.6743e-11 * 1e5
+
+
+def gravity(stations: ArrayLike, grid: Grid, *, dtype: DTypeLike = "float32") -> Operator:
+    """The matrix from density contrast in kg/m³ to gravity in mGal, downward positive.
+
+    Rows are computed by the workers when they are needed, in double precision, from the closed
+    form for a prism (Nagy, Papp and Benedek, 2000).
+
+    Parameters
+    ----------
+    stations : array of shape (m, 3), or a tuple of three arrays
+        Easting, northing and upward coordinates in metres.
+    grid : Grid
+        From `Grid.from_edges`. Its ``active`` mask leaves out the cells above the ground.
+    dtype : dtype
+        The type that the rows are rounded to.
+
+    Examples
+    --------
+    A wide slab 100 m thick pulls with 2πGρt, wherever one stands above it.
+
+    >>> slab = Grid.from_edges([0, -100], [-1e7, 1e7], [-1e7, 1e7])
+    >>> (gravity([[0, 0, 50]], slab) @ np.array([1000.0])).round(3)
+    array([4.194])
+    """
+    rows = _GravityRows(station_array(stations), prism_grid(grid), checks.matrix_dtype(dtype))
+    assert grid.edges is not None
+    digest = hashlib.sha256(rows.stations.tobytes()).hexdigest()
+    shape = len(rows.stations), grid.columns
+    return from_rows(rows, shape=shape, dtype=dtype, grid=grid, version=f"gravity-{digest}")
+
+
+def station_array(stations: ArrayLike) -> Array:
+    """Stations as an (m, 3) array of easting, northing and upward."""
+    try:
+        if isinstance(stations, tuple) and len(stations) == 3:
+            stations = np.column_stack([np.ravel(c) for c in np.broadcast_arrays(*stations)])
+        array = np.array(stations, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise TerasolveError(f"The stations are not an array of numbers: {error}") from None
+    if array.ndim != 2 or array.shape[1] != 3 or not array.size:
+        raise TerasolveError(
+            f"stations must have shape (m, 3): easting, northing, upward. Got {array.shape}."
+        )
+    bad = ~np.isfinite(array).all(axis=1)
+    if bad.any():
+        raise TerasolveError(f"Station {bad.argmax()} has a coordinate that is not finite.")
+    return array
+
+
+def prism_grid(grid: Grid) -> Grid:
+    """The grid, if it has three axes with coordinates."""
+    if not isinstance(grid, Grid) or grid.edges is None or len(grid.shape) != 3:
+        raise TerasolveError(
+            "Prisms need coordinates: use Grid.from_edges(upward, northing, easting)."
+        )
+    return grid
+
+
+@dataclass(frozen=True)
+class _GravityRows:
+    stations: Array
+    grid: Grid
+    dtype: DType
+
+    def __call__(self, start: int, stop: int) -> Array:
+        assert self.grid.edges is not None
+        upward, northing, easting = self.grid.edges
+        sign = np.prod([np.sign(edges[1] - edges[0]) for edges in self.grid.edges])
+        rows = np.empty((stop - start, self.grid.columns), self.dtype)
+        cells = np.empty(self.grid.shape)
+        for row, (east, north, up) in zip(rows, self.stations[start:stop], strict=True):
+            _prisms(upward - up, northing - north, easting - east, sign * _MGAL, cells)
+            row[:] = cells.ravel() if self.grid.active is None else cells[self.grid.active]
+        return rows
+
+
+@kernel
+def _prisms(z: Array, y: Array, x: Array, factor: float, cells: Array) -> None:
+    """The triple difference of x ln(y + r) + y ln(x + r) − z atan(xy / zr) over each cell.
+
+    Neighbouring cells share their corners, so each corner is evaluated once.
+    """
+    above, below = np.empty((y.size, x.size)), np.empty((y.size, x.size))
+    for k in range(z.size):
+        for j in range(y.size):
+            for i in range(x.size):
+                below[j, i] = _corner(x[i], y[j], z[k])
+        if k:
+            for j in range(y.size - 1):
+                for i in range(x.size - 1):
+                    far = below[j + 1, i + 1] - below[j + 1, i] - below[j, i + 1] + below[j, i]
+                    near = above[j + 1, i + 1] - above[j + 1, i] - above[j, i + 1] + above[j, i]
+                    cells[k - 1, j, i] = factor * (far - near)
+        above, below = below, above
+
+
+@kernel
+def _corner(x: float, y: float, z: float) -> float:
+    """Each term tends to 0 with its factor, and a + r is formed without cancellation."""
+    r = np.sqrt(x * x + y * y + z * z)
+    value = 0.0
+    if x != 0:
+        value += x * np.log(y + r if y >= 0 else (x * x + z * z) / (r - y))
+    if y != 0:
+        value += y * np.log(x + r if x >= 0 else (y * y + z * z) / (r - x))
+    if z != 0:
+        value -= z * np.arctan(x * y / (z * r))
+    return value

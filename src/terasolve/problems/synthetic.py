@@ -1,0 +1,95 @@
+"""Generated problems with a known answer, for the demo, the tests and the benchmarks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from terasolve import checks
+from terasolve.arrays import Array, norm
+from terasolve.grid import Grid
+from terasolve.operators.operator import Operator
+from terasolve.problems.gravity import gravity
+
+
+@dataclass(frozen=True, repr=False)
+class Problem:
+    """A generated inverse problem.
+
+    Attributes
+    ----------
+    A : Operator
+    b : array
+        ``A @ x`` plus Gaussian noise of standard deviation ``sigma``.
+    x : array
+        The true model.
+    sigma : float
+    weights : array or None
+        Model weights that suit the problem.
+    """
+
+    A: Operator
+    b: Array
+    x: Array
+    sigma: float
+    weights: Array | None = None
+
+    def __repr__(self) -> str:
+        return f"<Problem with sigma {self.sigma:.3g} on {self.A!r}>"
+
+
+def add_noise(exact: Array, noise: float, rng: np.random.Generator) -> tuple[Array, float]:
+    """Data with Gaussian noise of ``noise`` times their RMS, and its standard deviation."""
+    sigma = checks.number("noise", noise, zero=True) * norm(exact) / exact.size**0.5
+    return exact + sigma * rng.standard_normal(exact.size), sigma
+
+
+def gravity_survey(
+    stations: int = 2048,
+    *,
+    shape: tuple[int, int, int] = (32, 64, 64),
+    noise: float = 0.01,
+    seed: int = 0,
+) -> Problem:
+    """Two buried blocks under scattered gravity stations.
+
+    The ground is 400 m deep, 1,200 m from south to north and 2,000 m from west to east. Stations
+    stand at random, 10 to 20 m above it. The weights are (depth + 15 m)^−0.8.
+
+    Parameters
+    ----------
+    stations : int
+    shape : tuple of int
+        Cells downward, northward and eastward.
+    noise : float
+        The noise's standard deviation over the RMS of the data.
+    seed : int
+
+    Examples
+    --------
+    >>> gravity_survey(20, shape=(4, 6, 10)).A.shape
+    (20, 240)
+    """
+    rng = np.random.default_rng(checks.integer("seed", seed, least=0))
+    extents = zip((-400, 1200, 2000), Grid(shape).shape, strict=True)
+    edges = [np.linspace(0, extent, cells + 1) for extent, cells in extents]
+    grid = Grid.from_edges(*edges)
+    places = rng.uniform((0, 0, 10), (2000, 1200, 20), (checks.integer("stations", stations), 3))
+    upward = grid.centers[0][:, None, None]
+    model, exact = np.zeros(grid.shape), np.zeros(stations)
+    bodies = [
+        (500.0, (-110, 600, 600), (65, 170, 170)),
+        (-400.0, (-175, 600, 1400), (80, 210, 210)),
+    ]
+    for density, centre, half in bodies:
+        offsets = zip(grid.centers, centre, half, strict=True)
+        inside = [np.abs(c - mid) <= max(reach, np.abs(c - mid).min()) for c, mid, reach in offsets]
+        model[np.ix_(*inside)] += density
+        # A body's cells add up to one prism, so the data need no pass over the matrix.
+        ends = [
+            (e[np.flatnonzero(i)[0]], e[np.flatnonzero(i)[-1] + 1])
+            for e, i in zip(edges, inside, strict=True)
+        ]
+        exact += gravity(places, Grid.from_edges(*ends), dtype="float64") @ np.array([density])
+    b, sigma = add_noise(exact, noise, rng)
+    weights = grid.to_columns((15 - upward) ** -0.8)
+    return Problem(gravity(places, grid), b, model.ravel(), sigma, weights)

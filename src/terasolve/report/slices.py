@@ -1,0 +1,115 @@
+"""Sections through models on a grid."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from terasolve.arrays import Array
+from terasolve.grid import Grid, GridLike, grid_for
+
+_AXES = ("upward", "northing", "easting")
+
+
+def slices(
+    models: ArrayLike | Mapping[str, ArrayLike], grid: GridLike, *, label: str = ""
+) -> Figure:
+    """Draw models side by side on one colour scale, cut where the first is strongest.
+
+    A 3-D grid gives a map and a section, a 2-D grid an image and a 1-D grid a line. Further
+    leading axes are cut first. A complex model is shown by its modulus.
+
+    Parameters
+    ----------
+    models : array, or dict of arrays by title
+    grid : Grid or shape
+    label : str
+        The quantity and its unit.
+
+    Examples
+    --------
+    >>> slices({"true": np.arange(24.0)}, (2, 3, 4)).savefig("model.png")
+    """
+    named = models if isinstance(models, Mapping) else {"model": models}
+    layout = grid_for(grid, np.size(next(iter(named.values()))))
+    cells = {
+        name: layout.to_cells(np.abs(model) if np.iscomplexobj(model) else model)
+        for name, model in named.items()
+    }
+    if len(layout.shape) == 1:
+        return _lines(cells, layout, label)
+    cuts = _cuts(next(iter(cells.values())))
+    figure = Figure(figsize=(5.0 * len(cells) + 1.0, 1.6 + 2.0 * len(cuts)), layout="constrained")
+    heights = (2.0, 1.0)[: len(cuts)]
+    rows = figure.subplots(
+        len(cuts), len(cells), squeeze=False, height_ratios=heights, sharey="row"
+    )
+    colours = _colour_scale(np.array(list(cells.values())))
+    for row, cut in zip(rows, cuts, strict=True):
+        for axes, (name, values) in zip(row, cells.items(), strict=True):
+            mesh = _image(axes, values, layout, cut, colours)
+            places = [_place(layout, axis, index) for axis, index in cut.items()]
+            axes.set_title(", ".join([name, *places]), fontsize="medium")
+    figure.colorbar(mesh, ax=rows, label=label, shrink=0.8)
+    return figure
+
+
+def _cuts(values: Array) -> list[dict[int, int]]:
+    """For each picture, the index at which each hidden axis is held."""
+    strength = np.nan_to_num(values - np.nanmedian(values)) ** 2
+    strongest = {}
+    for axis in range(values.ndim - 1):
+        profile = np.moveaxis(strength, axis, 0).reshape(values.shape[axis], -1).sum(axis=1)
+        tied = np.flatnonzero(profile >= 0.999 * profile.max())
+        strongest[axis] = int(tied[len(tied) // 2])
+    map_view = {axis: strongest[axis] for axis in range(values.ndim - 2)}
+    if values.ndim == 2:
+        return [map_view]
+    return [map_view, {axis: index for axis, index in strongest.items() if axis != 0}]
+
+
+def _colour_scale(values: Array) -> dict[str, Any]:
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    if low < 0 < high or low == high:
+        limit = max(-low, high) or 1.0
+        return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    return {"cmap": "viridis", "vmin": low, "vmax": high}
+
+
+def _image(
+    axes: Axes, values: Array, grid: Grid, cut: dict[int, int], colours: dict[str, Any]
+) -> Any:
+    vertical, horizontal = (axis for axis in range(values.ndim) if axis not in cut)
+    edges = grid.edges or [np.arange(length + 1) - 0.5 for length in grid.shape]
+    section = values[tuple(cut.get(axis, slice(None)) for axis in range(values.ndim))]
+    mesh = axes.pcolormesh(edges[horizontal], edges[vertical], section, rasterized=True, **colours)
+    axes.set(xlabel=_title(grid, horizontal), ylabel=_title(grid, vertical), facecolor="0.85")
+    if grid.edges is None and vertical == 0:
+        axes.set_ylim(edges[0][-1], edges[0][0])
+    return mesh
+
+
+def _lines(cells: dict[str, Array], grid: Grid, label: str) -> Figure:
+    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for name, values in cells.items():
+        axes.plot(grid.centers[0], values, label=name)
+    axes.set(xlabel=_title(grid, 0), ylabel=label)
+    axes.legend()
+    return figure
+
+
+def _name(grid: Grid, axis: int) -> str:
+    return _AXES[axis] if grid.edges and len(grid.shape) == 3 else f"axis {axis}"
+
+
+def _title(grid: Grid, axis: int) -> str:
+    return f"{_name(grid, axis)} ({'m' if grid.edges else 'cell'})"
+
+
+def _place(grid: Grid, axis: int, index: int) -> str:
+    where = f"{grid.centers[axis][index]:,.0f} m" if grid.edges else f"cell {index}"
+    return f"{_name(grid, axis)} at {where}"

@@ -1,0 +1,1 @@
+"""The problem statement, and the methods that solve it."""

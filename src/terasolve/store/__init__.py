@@ -1,0 +1,1 @@
+"""Our Zarr layout, and its integrity."""

@@ -1,0 +1,143 @@
+"""Zarr v3 arrays, written and read a whole chunk at a time.
+
+zarr-python reads these arrays, but is not used for them here: it takes a missing chunk for
+zeros, and it hides the stored bytes that our checksums cover.
+"""
+
+import json
+import math
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numcodecs import blosc
+
+from terasolve.arrays import Array
+from terasolve.errors import TerasolveError
+from terasolve.store.location import Location
+
+Json: TypeAlias = dict[str, Any]
+
+METADATA = "zarr.json"
+#: Blosc compressors and levels. Integers repay entropy coding; floats mostly need to be fast.
+_LEVELS = {"zstd": 3, "lz4": 3}
+#: Blosc's automatic block size is too small for zstd's statistics.
+_BLOSC_BLOCK = 1 << 18
+
+
+def group_metadata(attributes: Json | None = None) -> bytes:
+    """The content of a group's ``zarr.json``."""
+    node = {"zarr_format": 3, "node_type": "group", "attributes": attributes or {}}
+    return json.dumps(node, separators=(",", ":"), allow_nan=False).encode()
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape, chunking and codec of a stored array."""
+
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: str
+    compressor: str | None
+
+    def metadata(self) -> bytes:
+        """The content of the array's ``zarr.json``."""
+        codecs: list[Json] = [{"name": "bytes", "configuration": {"endian": "little"}}]
+        if self.compressor:
+            settings = {
+                "cname": self.compressor,
+                "clevel": _LEVELS[self.compressor],
+                "shuffle": "shuffle",
+                "typesize": np.dtype(self.dtype).itemsize,
+                "blocksize": _BLOSC_BLOCK,
+            }
+            codecs.append({"name": "blosc", "configuration": settings})
+        node = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": self.shape,
+            "data_type": self.dtype,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.chunks}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": [0, 0] if np.dtype(self.dtype).kind == "c" else 0,
+            "codecs": codecs,
+        }
+        return json.dumps(node, separators=(",", ":")).encode()
+
+    def encode(self, values: Array) -> bytes | memoryview:
+        """One chunk's bytes. Zarr pads the chunks at an array's far edges."""
+        chunk = np.ascontiguousarray(values, dtype=self.dtype)
+        if chunk.shape != self.chunks:
+            chunk = np.pad(
+                chunk, [(0, c - s) for c, s in zip(self.chunks, chunk.shape, strict=True)]
+            )
+        if not self.compressor:
+            return chunk.reshape(-1).view(np.uint8).data
+        level = _LEVELS[self.compressor]
+        return bytes(blosc.compress(chunk, self.compressor.encode(), level, 1, _BLOSC_BLOCK))
+
+    def decode(self, stored: bytes, *index: int) -> Array:
+        """The values of the chunk at ``index``, without its padding."""
+        if self.compressor:
+            chunk = np.empty(self.chunks, self.dtype)
+            blosc.decompress(stored, chunk)
+        else:
+            chunk = np.frombuffer(stored, self.dtype).reshape(self.chunks)
+        extents = zip(self.shape, self.chunks, index, strict=True)
+        return chunk[tuple(slice(length - i * step) for length, step, i in extents)]
+
+
+def chunk_name(*index: int) -> str:
+    """The file name of the chunk at ``index``."""
+    return ".".join(["c", *map(str, index)])
+
+
+def verified(stored: bytes | None, checksum: int | None, where: Location) -> bytes:
+    """The bytes read from ``where``, if they exist and have the recorded CRC-32."""
+    if stored is None:
+        raise TerasolveError(
+            f"The chunk {where} is missing. The store is damaged, was replaced after it was "
+            "opened, or cannot be seen from this worker. Open it again, or build it again."
+        )
+    if checksum is not None and zlib.crc32(stored) != checksum:
+        raise TerasolveError(f"The chunk {where} fails its checksum. Build the store again.")
+    return stored
+
+
+def encode_arrays(arrays: Mapping[str, Array]) -> tuple[dict[str, bytes | memoryview], Json]:
+    """The files of some one-chunk arrays, and the record that `read_arrays` needs."""
+    files: dict[str, bytes | memoryview] = {}
+    record: Json = {}
+    for name, values in arrays.items():
+        fast = values.dtype.kind in "fc" and values.nbytes > 1 << 24
+        layout = _whole(values.shape, values.dtype.name, "lz4" if fast else "zstd")
+        stored = layout.encode(values)
+        files[f"{name}/{METADATA}"] = layout.metadata()
+        files[f"{name}/{chunk_name(*[0] * values.ndim)}"] = stored
+        record[name] = {"shape": values.shape, "dtype": layout.dtype, "crc32": zlib.crc32(stored)}
+    return files, record
+
+
+def read_arrays(group: Location, record: Mapping[str, Json]) -> dict[str, Array]:
+    """The one-chunk arrays of a group, each checked against its record."""
+    origins = {name: [0] * len(entry["shape"]) for name, entry in record.items()}
+    names = [f"{name}/{chunk_name(*origin)}" for name, origin in origins.items()]
+    arrays = {}
+    for (name, entry), file, stored in zip(
+        record.items(), names, group.read_all(names), strict=True
+    ):
+        # A Blosc frame names its own compressor, so any stands for both.
+        layout = _whole(tuple(entry["shape"]), entry["dtype"], "zstd")
+        arrays[name] = layout.decode(verified(stored, entry["crc32"], group / file), *origins[name])
+    return arrays
+
+
+def recorded_bytes(record: Mapping[str, Json]) -> int:
+    """The size of recorded arrays once they are decoded."""
+    return sum(math.prod(e["shape"]) * np.dtype(e["dtype"]).itemsize for e in record.values())
+
+
+def _whole(shape: tuple[int, ...], dtype: str, compressor: str) -> Layout:
+    return Layout(shape, tuple(max(length, 1) for length in shape), dtype, compressor)

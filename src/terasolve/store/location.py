@@ -1,0 +1,139 @@
+"""A place on a local disk or in an object store."""
+
+import os
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+import fsspec
+
+from terasolve.errors import TerasolveError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+StorageOptions: TypeAlias = Mapping[str, Any] | None
+
+
+@dataclass(frozen=True)
+class Location:
+    """An absolute path or a URL, with what it takes to reach it. Small and picklable."""
+
+    url: str
+    options: Mapping[str, Any] = field(default_factory=dict, repr=False, compare=False)
+
+    @classmethod
+    def of(cls, path: PathLike, options: StorageOptions = None) -> "Location":
+        """Workers have another working directory, so a local path is made absolute."""
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise TerasolveError(f"Expected a path or a URL, not {path!r}.")
+        text = os.fspath(path).removeprefix("file://")
+        if "://" in text:
+            return cls(text.rstrip("/"), dict(options or {}))
+        return cls(str(Path(text).expanduser().resolve()))
+
+    def __truediv__(self, name: str) -> "Location":
+        return Location(f"{self.url}/{name}", self.options)
+
+    def __str__(self) -> str:
+        return self.url
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    @property
+    def filesystem_options(self) -> dict[str, Any]:
+        """Options for fsspec. Other processes write here too, so listings are never cached."""
+        return {} if self.is_local else {"use_listings_cache": False, **self.options}
+
+    @contextmanager
+    def _filesystem(self, doing: str) -> Iterator[tuple[Any, str]]:
+        try:
+            yield fsspec.core.url_to_fs(self.url, **self.filesystem_options)
+        except TerasolveError:
+            raise
+        except Exception as error:  # Each storage back end has its own family of exceptions.
+            mend = "the path, its permissions and the free space"
+            if not self.is_local:
+                mend = "the URL, the credentials and storage_options"
+            raise TerasolveError(f"Cannot {doing} {self}: {error}. Check {mend}.") from error
+
+    def is_file(self) -> bool:
+        with self._filesystem("read") as (filesystem, path):
+            try:
+                return bool(filesystem.info(path)["type"] == "file")
+            except (FileNotFoundError, NotADirectoryError):
+                return False
+
+    def size(self) -> int:
+        with self._filesystem("read") as (filesystem, path):
+            return int(filesystem.size(path))
+
+    def children(self) -> list[str]:
+        """The names in this folder; none if it does not exist."""
+        with self._filesystem("list") as (filesystem, path):
+            try:
+                found = filesystem.ls(path, detail=False)
+            except FileNotFoundError:
+                return []
+            inside = (name.rstrip("/") for name in found)
+            return sorted(name.rsplit("/", 1)[-1] for name in inside if name != path)
+
+    def read(self, start: int | None = None, stop: int | None = None) -> bytes | None:
+        """The file's bytes, or a range of them; None if there is no such file."""
+        with self._filesystem("read") as (filesystem, path):
+            try:
+                content: bytes = filesystem.cat_file(path, start=start, end=stop)
+            except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+                return None
+            return content
+
+    def read_all(self, names: Sequence[str]) -> list[bytes | None]:
+        """Files in this folder, fetched together where the storage allows."""
+        if self.is_local:
+            return [(self / name).read() for name in names]
+        with self._filesystem("read") as (filesystem, path):
+            unbounded = [None] * len(names)
+            paths = [f"{path}/{name}" for name in names]
+            found = filesystem.cat_ranges(paths, unbounded, unbounded, on_error="return")
+            for item in found:
+                if isinstance(item, Exception) and not isinstance(item, FileNotFoundError):
+                    raise item
+            return [None if isinstance(item, Exception) else item for item in found]
+
+    def open(self) -> IO[bytes]:
+        with self._filesystem("read") as (filesystem, path):
+            file: IO[bytes] = filesystem.open(path, "rb")
+            return file
+
+    def write(self, content: bytes | memoryview) -> None:
+        """Write this file, whole or not at all."""
+        folder, name = self.url.rsplit("/", 1) if not self.is_local else os.path.split(self.url)
+        Location(folder, self.options).write_all({name: content})
+
+    def write_all(self, files: Mapping[str, bytes | memoryview]) -> None:
+        """Write files into this folder. Each appears whole or not at all."""
+        with self._filesystem("write to") as (filesystem, path):
+            if not self.is_local:
+                filesystem.pipe({f"{path}/{name}": bytes(data) for name, data in files.items()})
+                return
+            for name, data in files.items():
+                target = Path(path, name)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+                try:
+                    partial.write_bytes(data)
+                    partial.replace(target)
+                finally:
+                    partial.unlink(missing_ok=True)
+
+    def remove(self) -> None:
+        """Delete this folder and everything in it."""
+        with self._filesystem("delete") as (filesystem, path):
+            if self.is_local:
+                if os.path.exists(path):
+                    filesystem.rm(path, recursive=True)
+            elif found := filesystem.find(path):
+                filesystem.rm(found)

@@ -1,0 +1,70 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from oracles import distance, tikhonov
+
+import terasolve as ts
+
+
+@pytest.fixture
+def files(small):
+    np.save("G.npy", small.dense)
+    np.savez("data.npz", b=small.b, sigma=np.full(150, small.sigma))
+    np.save("w.npy", small.weights)
+
+
+@pytest.mark.usefixtures("files")
+def test_whole_job(run, small, cluster):
+    assert "150 x 1,920 float32" in run("convert G.npy A.zarr --grid 8,12,20")
+    run(f"compress A.zarr M.zarr --tol 0.001 --weights w.npy --client {cluster.scheduler_address}")
+    assert re.search(r"grid +8 x 12 x 20.*row error +0.000", run("info M.zarr"), re.DOTALL)
+    assert re.search(r"rank +12", run("svd M.zarr S.zarr --rank 12"))
+    run(
+        "solve M.zarr data.npz:b x.npy --sigma data.npz:sigma --weights w.npy --damping 10"
+        " --smoothing 0.1 --roughness laplacian"
+    )
+    L = ts.roughness((8, 12, 20), "laplacian")
+    exact = tikhonov(small.dense, small.b, 10, small.sigma, small.weights, 0, 0.1, L)
+    assert distance(np.load("x.npy"), exact) < 0.01
+
+
+@pytest.mark.usefixtures("files")
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("compress G.npy M.zarr --grid 8,12", "96 cells"),
+        ("compress G.npy M.zarr --grid 8,a", "--grid takes"),
+        ("compress G.npy M.zarr --active w.npy", "Add --grid"),
+        ("info G.npy --storage-options hush", "JSON object"),
+        ("solve G.npy data.npz x.npy --damping 1", "b, sigma"),
+        ("solve G.npy data.npz:b w.npy --damping 1", "--overwrite"),
+        ("demo .", "holds other files"),
+    ],
+)
+def test_refusals(run, line, message):
+    assert message in run(line, code=2)
+
+
+@pytest.mark.usefixtures("files")
+def test_no_convergence_has_its_own_exit_code(run):
+    printed = run("solve G.npy data.npz:b x.npy --damping 1e-9 --max-iterations 2", code=3)
+    assert "Warning: The solve did not converge" in printed
+
+
+def test_errors_have_no_traceback():
+    done = subprocess.run(
+        [sys.executable, "-m", "terasolve", "info", "absent"], capture_output=True, text=True
+    )
+    assert done.returncode == 2
+    assert done.stderr.startswith("Error: There is no matrix")
+
+
+def test_demo(run):
+    printed = run("demo out")
+    assert float(re.search(r"chi2 +(\S+)", printed)[1]) == pytest.approx(1, abs=0.1)
+    assert np.corrcoef(np.load("out/x.npy"), np.load("out/true.npy"))[0, 1] > 0.5
+    assert Path("out/model.png").read_bytes().startswith(b"\x89PNG")

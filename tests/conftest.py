@@ -1,0 +1,128 @@
+import os
+import socket
+import subprocess
+import sys
+import time
+import uuid
+from pathlib import Path
+
+import hypothesis
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from oracles import dense, singular_values
+
+import terasolve as ts
+
+hypothesis.settings.register_profile(
+    "quick", max_examples=25, deadline=None, derandomize=True, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+# Set before any worker starts, so that nothing can look for real credentials or a real endpoint.
+S3_PORT = free_port()
+os.environ.update(
+    AWS_ACCESS_KEY_ID="testing",
+    AWS_SECRET_ACCESS_KEY="testing-secret",
+    AWS_DEFAULT_REGION="us-east-1",
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_ENDPOINT_URL=f"http://127.0.0.1:{S3_PORT}",
+    PYTHONPATH=os.pathsep.join(filter(None, [str(Path(__file__).parent), os.getenv("PYTHONPATH")])),
+)
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("TERASOLVE_TEST_DATA", default))
+    if not folder.is_dir():
+        reason = f"The public data sets are not in {folder}; set TERASOLVE_TEST_DATA."
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def start_cluster():
+    def start(workers, **options):
+        options = {"threads_per_worker": 1, "memory_limit": "8GB", **options}
+        return LocalCluster(
+            n_workers=workers, host="127.0.0.1", dashboard_address="127.0.0.1:0", **options
+        )
+
+    return start
+
+
+@pytest.fixture(scope="session")
+def cluster(start_cluster):
+    with start_cluster(2) as running:
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    """The active client of two worker processes."""
+    with Client(cluster) as connected:
+        yield connected
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(S3_PORT)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
+        for _ in range(300):
+            with socket.socket() as probe:
+                if probe.connect_ex(("127.0.0.1", S3_PORT)) == 0:
+                    break
+            time.sleep(0.1)
+        yield {"endpoint_url": f"http://127.0.0.1:{S3_PORT}", "key": "k", "secret": "hush-hush"}
+        server.terminate()
+
+
+@pytest.fixture
+def s3(s3_server):
+    """The URL of a new bucket, and its storage options."""
+    import s3fs
+
+    bucket = f"bucket-{uuid.uuid4().hex[:8]}"
+    s3fs.S3FileSystem(**s3_server).mkdir(bucket)
+    return f"s3://{bucket}", s3_server
+
+
+@pytest.fixture(scope="session")
+def small():
+    """A gravity survey that takes no time, with its matrix as ``dense``."""
+    survey = ts.problems.gravity_survey(150, shape=(8, 12, 20))
+    return Workload(survey, None)
+
+
+class Workload:
+    def __init__(self, survey, folder):
+        self.b, self.x, self.sigma, self.weights = survey.b, survey.x, survey.sigma, survey.weights
+        self.grid, self.dense = survey.A.grid, dense(survey.A)
+        self.A = ts.open_matrix(self.dense, grid=self.grid)
+        self.s = singular_values(self.dense)
+        if folder is not None:
+            self.M = ts.compress(self.A, folder / "M.zarr", tol=0.01, weights=self.weights)
+
+
+@pytest.fixture(scope="session")
+def G(tmp_path_factory):
+    """Workload G: 2,048 stations over 32 x 64 x 64 prisms, and its compressed form at 1 %."""
+    return Workload(ts.problems.gravity_survey(2048), tmp_path_factory.mktemp("G"))

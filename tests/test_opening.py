@@ -1,0 +1,79 @@
+import io
+from pathlib import Path
+
+import fsspec
+import numpy as np
+import pytest
+import scipy.sparse
+import zarr
+from oracles import distance, entries, random
+
+import terasolve as ts
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize("chunks", [(7, 30), (23, 4), (1, 1), (100, 100)])
+def test_zarr_of_any_chunking(rng, zarr_format, chunks):
+    matrix = random(rng, (23, 30), "float32")
+    zarr.create_array("G.zarr", data=matrix, chunks=chunks, zarr_format=zarr_format)
+    np.testing.assert_array_equal(entries(ts.open_matrix(Path("G.zarr"))), matrix)
+
+
+def test_sharded_zarr(rng):
+    matrix = random(rng, (23, 30))
+    zarr.create_array("G.zarr", data=matrix, chunks=(4, 10), shards=(8, 30))
+    np.testing.assert_array_equal(entries(ts.open_matrix("G.zarr")), matrix)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("dtype", ["<f4", ">f8", "<c16", "<i2"])
+def test_npy(rng, order, dtype):
+    matrix = np.asarray(10 * random(rng, (600, 900)), dtype, order)
+    np.save("G.npy", matrix)
+    np.testing.assert_array_equal(entries(ts.open_matrix("G.npy")), matrix)
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+def test_npz(rng, layout):
+    matrix = scipy.sparse.random_array((20, 30), density=0.2, rng=rng, format=layout)
+    scipy.sparse.save_npz("G.npz", matrix)
+    np.testing.assert_array_equal(entries(ts.open_matrix("G.npz")), matrix.toarray())
+
+
+def test_workers_read_from_s3(s3, client, rng):
+    url, options = s3
+    matrix, x = random(rng, (600, 900)), random(rng, 900)
+    for version in (2, 3):
+        path = f"{url}/G{version}.zarr"
+        zarr.create_array(
+            path, data=matrix, chunks=(200, 500), zarr_format=version, storage_options=options
+        )
+    content = io.BytesIO()
+    np.save(content, matrix)
+    fsspec.filesystem("s3", **options).pipe(f"{url}/G.npy", content.getvalue())
+    for name in ("G2.zarr", "G3.zarr", "G.npy"):
+        A = ts.open_matrix(f"{url}/{name}", storage_options=options)
+        assert distance(A @ x, matrix @ x) < 1e-13
+    with pytest.raises(ts.TerasolveError, match="no matrix at"):
+        ts.open_matrix(f"{url}/absent.zarr", storage_options=options)
+
+
+def test_what_cannot_be_opened(rng):
+    np.save("cut.npy", np.ones((5, 5)))
+    Path("cut.npy").write_bytes(Path("cut.npy").read_bytes()[:-8])
+    np.savez("plain.npz", a=np.ones((2, 2)))
+    zarr.create_group("group.zarr").create_array("G", data=np.ones((2, 2)))
+    Path("folder").mkdir()
+    Path("folder/0.0").write_bytes(b"")
+    Path("picture.png").write_bytes(b"\x89PNG\r\n\x1a\n\0\0")
+    expected = {
+        "absent.zarr": "no matrix at",
+        "cut.npy": "truncated",
+        "plain.npz": "save_npz",
+        "group.zarr": "group.zarr/G",
+        "folder": "not a Zarr store",
+        "picture.png": "not a matrix",
+    }
+    for name, message in expected.items():
+        with pytest.raises(ts.TerasolveError, match=message):
+            ts.open_matrix(name)
