@@ -77,3 +77,30 @@ def test_what_cannot_be_opened(rng):
     for name, message in expected.items():
         with pytest.raises(ts.TerasolveError, match=message):
             ts.open_matrix(name)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"compressors": None},
+        {"compressors": zarr.codecs.BloscCodec()},
+        {"compressors": zarr.codecs.GzipCodec(level=1), "chunks": (300, 500)},
+        {"compressors": [zarr.codecs.ZstdCodec(), zarr.codecs.Crc32cCodec()]},
+        {"serializer": zarr.codecs.BytesCodec(endian="big")},
+        {"filters": zarr.codecs.TransposeCodec(order=(1, 0))},
+        {"zarr_format": 2},
+        {"zarr_format": 2, "order": "F"},
+    ],
+    ids=str,
+)
+def test_large_zarr_chunks(rng, options):
+    matrix = rng.integers(9, size=(700, 600)).astype(float)
+    array = zarr.create_array("G.zarr", shape=matrix.shape, dtype=float, **{"chunks": (300, 600), **options})
+    array[:] = matrix
+    np.testing.assert_array_equal(entries(ts.open_matrix("G.zarr")), matrix)
+    np.testing.assert_array_equal(entries(ts.convert(array, "A.zarr", memory="16MB")), matrix)
+    chunk = Path("G.zarr", array.metadata.encode_chunk_key((1, 0)))
+    chunk.write_bytes(chunk.read_bytes()[:-50])
+    with pytest.raises(ts.TerasolveError, match="chunk is damaged"):
+        ts.open_matrix("G.zarr") @ np.ones(600)

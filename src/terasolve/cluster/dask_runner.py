@@ -119,9 +119,7 @@ class DaskRunner(Runner):
                 submit(1)
 
     def place(self, shares: Sequence[Any]) -> Sequence[Any]:
-        return [
-            self._submit_to(index, _open, Parcel(share)) for index, share in enumerate(shares)
-        ]
+        return [self._submit_to(index, _open, Parcel(share)) for index, share in enumerate(shares)]
 
     def fold(
         self,

@@ -44,7 +44,7 @@ class RawSource(Source):
         if self.fortran:
             mapped = np.memmap(self.location.url, self.stored, "r", self.offset, self.shape, "F")
             return rows_of(np.array(mapped[start:stop], order="C"), self.dtype)
-        content = self.location.read(
+        content = self.location.read_buffer(
             self.offset + start * row_bytes, self.offset + stop * row_bytes
         )
         if content is None or len(content) != (stop - start) * row_bytes:
@@ -52,7 +52,7 @@ class RawSource(Source):
                 f"Cannot read rows {start} to {stop - 1} of {self.location}: the file has changed, "
                 "or cannot be seen from this worker."
             )
-        return rows_of(np.frombuffer(content, self.stored).reshape(stop - start, -1), self.dtype)
+        return rows_of(content.view(self.stored).reshape(stop - start, -1), self.dtype)
 
 
 def open_npy(location: Location) -> Source:

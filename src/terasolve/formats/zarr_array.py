@@ -4,7 +4,7 @@ import zarr
 
 from terasolve.errors import TerasolveError
 from terasolve.operators.block import Source
-from terasolve.operators.sources import ZarrSource
+from terasolve.operators.zarr_source import ZarrSource
 from terasolve.store.location import Location
 
 MARKERS = ("zarr.json", ".zarray", ".zgroup")
@@ -22,4 +22,4 @@ def open_zarr(location: Location) -> Source:
         raise TerasolveError(
             f"{location} is a Zarr group, not an array. Open one of its arrays: {arrays or 'none'}."
         )
-    return ZarrSource(node)
+    return ZarrSource(node, location)

@@ -27,9 +27,9 @@ _AGREEMENT = 0.023
 #: Agreement after the second pass must be much closer: one step shows little of a slow approach.
 _EARLY_AGREEMENT = 1e-4
 _MOST_PASSES = 8
-#: Z R⁻¹ magnifies rounding by the condition number of Y with unit columns. Above this the last
-#: step is an explicit pass, Aᴴ Q.
-_SAFE_MAGNIFICATION = 100.0
+#: Z R⁻¹ magnifies rounding by the condition number of Y with unit columns. Above this, an
+#: explicit pass forms Aᴴ Q: at the end, or as soon as rounding would swamp a wanted value.
+_SAFE_MAGNIFICATION = 20.0
 
 
 @dataclass(frozen=True)
@@ -63,24 +63,29 @@ class Sketch:
         if start is not None:
             X = Beside(start, X)
         last = _MOST_PASSES if power_iterations is None else power_iterations + 1
+        precision = epsilon(self.model.dtype)
         with progress("svd") as shown:
             for number in itertools.count(1):
                 left, right = self._step(X)
                 shown.advance(note=f"{width} vectors")
-                core, magnification = _divide(right.R, left.R, epsilon(self.model.dtype))
-                to_V, s, _ = np.linalg.svd(core)
-                gap = self._disagreement(left.R, s[:rank]) if number > 1 else np.inf
-                settled = gap <= (_AGREEMENT if number > 2 else _EARLY_AGREEMENT)
+                core, magnification = _divide(right.R, left.R, precision)
+                sampled = np.linalg.svd(left.R, compute_uv=False)[:rank]
                 # A sketch as wide as the matrix holds all of it.
-                whole = width == min(self.passes.shape)
-                if number == last or whole or (settled and power_iterations is None):
+                ending = number == last or width == min(self.passes.shape)
+                swamped = 100 * precision * magnification * sampled[0] > sampled[-1]
+                if magnification > _SAFE_MAGNIFICATION and swamped:
+                    right, magnification = self._project(left, right), 1.0
+                    core = right.R
+                to_V, s, _ = np.linalg.svd(core)
+                gap = _disagreement(sampled, s[:rank], precision) if number > 1 else np.inf
+                settled = gap <= (_AGREEMENT if number > 2 else _EARLY_AGREEMENT)
+                if ending or (settled and power_iterations is None):
                     break
                 X = self.model.times(right.base, right.mix @ to_V)
                 left.base.release()
                 right.base.release()
             if magnification > _SAFE_MAGNIFICATION:
-                right.base.release()
-                right = self._project(left)
+                right = self._project(left, right)
                 core = right.R
         to_V, s, to_U = np.linalg.svd(core)
         to_U = left.mix @ adjoint_of(to_U)
@@ -141,8 +146,9 @@ class Sketch:
             z *= self.scale**2
         return y, z
 
-    def _project(self, left: Orthonormal) -> Orthonormal:
-        """Bᴴ = scale · Aᴴ Q by a pass of its own."""
+    def _project(self, left: Orthonormal, spoilt: Orthonormal) -> Orthonormal:
+        """Bᴴ = scale · Aᴴ Q by a pass of its own, in place of one that rounding spoilt."""
+        spoilt.base.release()
         Q = self.data.times(left.base, left.mix * self.scale)
         B: Held | Tiled = self.model.empty(Q.shape[1])
         for batch in spans(Q.shape[1], self.model.batch):
@@ -150,19 +156,15 @@ class Sketch:
         Q.release()
         return orthonormalise(B, self.model, self.seed)
 
-    def _disagreement(self, R: Array, s: Array) -> float:
-        """How far the singular values of A X are from those of B, above rounding level."""
-        noise = 100 * epsilon(self.model.dtype) * s[0]
-        apart = np.abs(s - np.linalg.svd(R, compute_uv=False)[: s.size]) - noise
-        return float(np.max(apart / np.maximum(s, max(noise, 1e-300))))
+
+def _disagreement(sampled: Array, s: Array, precision: float) -> float:
+    """How far the singular values of A X are from those of B, above rounding level."""
+    noise = 100 * precision * s[0]
+    return float(np.max((np.abs(s - sampled) - noise) / np.maximum(s, max(noise, 1e-300))))
 
 
 def _divide(numerator: Array, R: Array, precision: float) -> tuple[Array, float]:
-    """numerator · R⁻¹, and how much that magnifies rounding errors in the columns.
-
-    Directions that are lost to rounding are held down, so that they do not mix with the good ones.
-    The next pass then sees them on their own, and resolves another √ε.
-    """
+    """numerator · R⁻¹, and how much that magnifies rounding errors in the columns."""
     norms = np.linalg.norm(R, axis=0)
     norms[norms == 0] = 1.0
     left, sizes, right = np.linalg.svd(R / norms)

@@ -118,7 +118,7 @@ class Tiled(Tall):
         values = np.empty((rows.stop - rows.start, columns.stop - columns.start), self.dtype)
         for index, inside, within in self._tiles(rows, columns):
             file = self.location / chunk_name(*index)
-            values[within] = self.layout.decode(verified(file.read(), None, file), *index)[inside]
+            values[within] = self.layout.decode(verified(file.read_buffer(), None, file), *index)[inside]
         return values
 
     def release(self) -> None:

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from terasolve.arrays import Array, adjoint_of, kernel, spans
+from terasolve.arrays import Array, DType, adjoint_of, kernel, spans
 
 #: Scratch for a panel of columns, sized to stay in the second-level cache.
 _PANEL_BYTES = 1 << 20
@@ -17,6 +18,12 @@ class DenseRows:
     """A C-ordered array. Single-precision rows meet double-precision vectors in double."""
 
     values: Array
+
+    @classmethod
+    def of(cls, values: ArrayLike, dtype: DType) -> "DenseRows":
+        # A value too large for the type becomes infinite, and is then refused with its row.
+        with np.errstate(over="ignore"):
+            return cls(np.ascontiguousarray(values, dtype))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -128,7 +128,7 @@ class Panel(Block):
 
     def read(self) -> Array:
         file = self.location / chunk_name(self.number, 0)
-        return self.layout.decode(verified(file.read(), self.checksum, file), self.number, 0)
+        return self.layout.decode(verified(file.read_buffer(), self.checksum, file), self.number, 0)
 
     def load(self) -> Rows:
         return DenseRows(self.read())

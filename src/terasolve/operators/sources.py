@@ -21,6 +21,7 @@ from terasolve.operators.dense import DenseRows
 from terasolve.operators.foreign import ForeignRows
 from terasolve.operators.operator import Loaded, Operator, Origin
 from terasolve.operators.sparse import SparseRows
+from terasolve.operators.zarr_source import ZarrSource
 from terasolve.store.location import Location
 
 #: An `Operator`, a NumPy, Zarr or Dask array, a SciPy sparse matrix, or a linear operator.
@@ -58,7 +59,11 @@ def as_operator(matrix: MatrixLike, grid: GridLike | None = None) -> Operator:
         source = _DaskSource(matrix)
         origin = Origin("Dask array", portable=not source.on_cluster)
     elif isinstance(matrix, zarr.Array):
-        source, origin = ZarrSource(matrix), _zarr_origin(matrix)
+        origin = _zarr_origin(matrix)
+        if origin.locations:
+            # Opened again by its absolute path, for workers with another working directory.
+            matrix = zarr.open_array(origin.locations[0].url, mode="r")
+        source = ZarrSource(matrix, *origin.locations)
     else:
         source, origin = ArraySource(np.asarray(matrix)), Origin("array", in_memory=True)
     return from_source(source, origin, grid)
@@ -117,9 +122,7 @@ def rows_of(matrix: Any, dtype: DType) -> DenseRows | SparseRows:
     """An array or a sparse matrix, loaded."""
     if scipy.sparse.issparse(matrix):
         return SparseRows.of(matrix, dtype)
-    # A value too large for the type becomes infinite, and is then refused with its row.
-    with np.errstate(over="ignore"):
-        return DenseRows(np.ascontiguousarray(matrix, dtype))
+    return DenseRows.of(matrix, dtype)
 
 
 class ArraySource(Source):
@@ -153,32 +156,11 @@ class SparseSource(Source):
         return SparseSource(self.read(start, stop)), 0
 
 
-class ZarrSource(Source):
-    """Someone else's Zarr array, of either format and any chunking."""
-
-    def __init__(self, array: zarr.Array[Any]) -> None:
-        self.array = array
-        self.shape, self.dtype = checks.matrix_shape(array.shape), checks.matrix_dtype(array.dtype)
-        self.granule = array.chunks[0]
-
-    def read(self, start: int, stop: int) -> Rows:
-        try:
-            values = self.array[start:stop]
-        except Exception as error:  # Each codec and storage back end has exceptions of its own.
-            raise TerasolveError(
-                f"Cannot read rows {start} to {stop - 1} of {self.array.store_path}: {error}. "
-                "A chunk is damaged, or the storage cannot be reached."
-            ) from error
-        return rows_of(values, self.dtype)
-
-
 def _zarr_origin(array: zarr.Array[Any]) -> Origin:
     root = getattr(array.store, "root", None)
     if root is not None:
-        location = Location.of(root / array.path)
-        return Origin("Zarr array", (location,), portable=root.is_absolute())
-    in_memory = isinstance(array.store, zarr.storage.MemoryStore)
-    return Origin("Zarr array", portable=not in_memory)
+        return Origin("Zarr array", (Location.of(root / array.path),))
+    return Origin("Zarr array", portable=not isinstance(array.store, zarr.storage.MemoryStore))
 
 
 class _DaskSource(Source):

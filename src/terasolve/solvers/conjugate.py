@@ -62,9 +62,10 @@ def minimise(system: System, damping: float, rtol: float, max_iterations: int) -
             previous, change = change, norm(now.z - before.z) / (norm(now.z) or 1.0)
             # Rounding puts a floor under the bound. Below it, a restart's correction is the error.
             if settled:
-                now.error = min(now.error, change)
+                now.error = max(min(now.error, change), spectrum.attainable)
             now.converged = settled and now.error <= rtol
-            if now.converged or len(now.history) >= max_iterations or change > previous / 2:
+            hopeless = spectrum.attainable > rtol or change > previous / 2
+            if now.converged or hopeless or len(now.history) >= max_iterations:
                 break
     return now
 
@@ -152,6 +153,11 @@ class _Spectrum:
         # An eigenvalue can hide from the Ritz values until the residual is as small as its share.
         thorough = self._proven or gradient <= max(self.rtol**2, _NEGLIGIBLE) * self.initial
         return error <= 0.9 * self.rtol and thorough
+
+    @property
+    def attainable(self) -> float:
+        """With nothing to damp it, rounding drifts into a null space by up to ε · cond(H)."""
+        return 0.0 if self._proven else 0.1 * _NEGLIGIBLE * self._largest / self._smallest
 
     @property
     def singular(self) -> bool:

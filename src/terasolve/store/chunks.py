@@ -78,13 +78,13 @@ class Layout:
         level = _LEVELS[self.compressor]
         return bytes(blosc.compress(chunk, self.compressor.encode(), level, 1, _BLOSC_BLOCK))
 
-    def decode(self, stored: bytes, *index: int) -> Array:
+    def decode(self, stored: Array, *index: int) -> Array:
         """The values of the chunk at ``index``, without its padding."""
         if self.compressor:
             chunk = np.empty(self.chunks, self.dtype)
             blosc.decompress(stored, chunk)
         else:
-            chunk = np.frombuffer(stored, self.dtype).reshape(self.chunks)
+            chunk = stored.view(self.dtype).reshape(self.chunks)
         extents = zip(self.shape, self.chunks, index, strict=True)
         return chunk[tuple(slice(length - i * step) for length, step, i in extents)]
 
@@ -94,14 +94,14 @@ def chunk_name(*index: int) -> str:
     return ".".join(["c", *map(str, index)])
 
 
-def verified(stored: bytes | None, checksum: int | None, where: Location) -> bytes:
+def verified(stored: Array | None, checksum: int | None, where: Location) -> Array:
     """The bytes read from ``where``, if they exist and have the recorded CRC-32."""
     if stored is None:
         raise TerasolveError(
             f"The chunk {where} is missing. The store is damaged, was replaced after it was "
             "opened, or cannot be seen from this worker. Open it again, or build it again."
         )
-    if checksum is not None and zlib.crc32(stored) != checksum:
+    if checksum is not None and zlib.crc32(stored.data) != checksum:
         raise TerasolveError(f"The chunk {where} fails its checksum. Build the store again.")
     return stored
 

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 import fsspec
+import numpy as np
 
+from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -90,10 +92,22 @@ class Location:
                 return None
             return content
 
-    def read_all(self, names: Sequence[str]) -> list[bytes | None]:
+    def read_buffer(self, start: int = 0, stop: int | None = None) -> Array | None:
+        """Like `read`, as an array. NumPy's huge pages make large local reads much quicker."""
+        if not self.is_local:
+            content = self.read(start or None, stop)
+            return None if content is None else np.frombuffer(content, np.uint8)
+        with self._filesystem("read") as (_, path):
+            try:
+                count = -1 if stop is None else stop - start
+                return np.fromfile(path, np.uint8, count, offset=start)
+            except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+                return None
+
+    def read_all(self, names: Sequence[str]) -> list[Array | None]:
         """Files in this folder, fetched together where the storage allows."""
         if self.is_local:
-            return [(self / name).read() for name in names]
+            return [(self / name).read_buffer() for name in names]
         with self._filesystem("read") as (filesystem, path):
             unbounded = [None] * len(names)
             paths = [f"{path}/{name}" for name in names]
@@ -101,7 +115,7 @@ class Location:
             for item in found:
                 if isinstance(item, Exception) and not isinstance(item, FileNotFoundError):
                     raise item
-            return [None if isinstance(item, Exception) else item for item in found]
+            return [None if isinstance(item, Exception) else np.frombuffer(item, np.uint8) for item in found]
 
     def open(self) -> IO[bytes]:
         with self._filesystem("read") as (filesystem, path):

@@ -1,0 +1,102 @@
+"""Clusters, clocks and memory gauges for the benchmarks."""
+
+import multiprocessing
+import os
+import shutil
+import time
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import psutil
+from distributed import Client, LocalCluster
+
+
+@dataclass(frozen=True)
+class Line:
+    """One row of the table."""
+
+    work: str
+    ours: str
+    peer: str
+    result: str
+    target: str = ""
+    met: bool | None = None
+
+
+def at_least(work, ours, peer, ratio, target, what="faster"):
+    return Line(work, ours, peer, f"{ratio:,.1f}× {what}", f"≥ {target:g}×", ratio >= target)
+
+
+def at_most(work, ours, peer, ratio, target, what):
+    return Line(work, ours, peer, f"{ratio:,.2f}× {what}", f"≤ {target:g}×", ratio <= target)
+
+
+@contextmanager
+def workers(count=2, memory="10GB"):
+    """The active client of new single-threaded worker processes, on loopback."""
+    cluster = LocalCluster(
+        n_workers=count,
+        threads_per_worker=1,
+        memory_limit=memory,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        silence_logs="ERROR",
+    )
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+def timed(function, repeats=1):
+    """The shortest time of some calls, and the last call's result."""
+    best = float("inf")
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = function()
+        best = min(best, time.perf_counter() - started)
+    return best, result
+
+
+@dataclass
+class Peak:
+    """Resident bytes: of all processes together, of the client, and of the largest worker."""
+
+    total: int = 0
+    client: int = 0
+    worker: int = 0
+
+
+@contextmanager
+def peak_memory(client=None):
+    """Watch this process and the workers from a process of its own."""
+    pids = [os.getpid(), *(client.run(os.getpid).values() if client else ())]
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    watcher = context.Process(target=_watch, args=(pids, theirs), daemon=True)
+    watcher.start()
+    ours.recv()
+    peak = Peak()
+    try:
+        yield peak
+    finally:
+        ours.send("stop")
+        peak.total, peak.client, peak.worker = ours.recv()
+        watcher.join()
+
+
+def _watch(pids, pipe):
+    processes, peaks = [psutil.Process(pid) for pid in pids], (0, 0, 0)
+    pipe.send("ready")
+    while not pipe.poll(0.02):
+        sizes = [process.memory_info().rss for process in processes]
+        peaks = tuple(map(max, peaks, (sum(sizes), sizes[0], max(sizes[1:], default=0))))
+    pipe.send(peaks)
+
+
+def need_disk(folder, nbytes):
+    free = shutil.disk_usage(folder).free
+    if free < 1.2 * nbytes:
+        raise SystemExit(f"{folder} has {free / 1e9:.0f} GB free; this needs {nbytes / 1e9:.0f} GB.")
+
+
+def gb(nbytes):
+    return f"{nbytes / 1e9:.2f} GB"
