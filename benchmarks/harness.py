@@ -95,7 +95,9 @@ def _watch(pids, pipe):
 def need_disk(folder, nbytes):
     free = shutil.disk_usage(folder).free
     if free < 1.2 * nbytes:
-        raise SystemExit(f"{folder} has {free / 1e9:.0f} GB free; this needs {nbytes / 1e9:.0f} GB.")
+        raise SystemExit(
+            f"{folder} has {free / 1e9:.0f} GB free; this needs {nbytes / 1e9:.0f} GB."
+        )
 
 
 def gb(nbytes):

@@ -13,7 +13,9 @@ RANK = 128
 
 def dask_svd(path):
     # One graph for all three factors: quicker here than compute=True, which reads A again.
-    factors = dask.array.linalg.svd_compressed(dask.array.from_zarr(path), RANK, n_power_iter=2, seed=0)
+    factors = dask.array.linalg.svd_compressed(
+        dask.array.from_zarr(path), RANK, n_power_iter=2, seed=0
+    )
     return dask.compute(*factors)[1]
 
 
@@ -42,5 +44,9 @@ def compress_and_svd(folder):
         ours = timed(both, 2)
         direct = timed(lambda: ts.svd(A, folder / "S.zarr", rank=RANK).s, 2)
     against = f"`svd_compressed` {describe(*peer)}"
-    yield at_least("compress plus svd, G, m = 2,048", describe(*ours), against, peer[0] / ours[0], 3)
-    yield at_least("svd of uncompressed G, m = 2,048", describe(*direct), against, peer[0] / direct[0], 2.5)
+    yield at_least(
+        "compress plus svd, G, m = 2,048", describe(*ours), against, peer[0] / ours[0], 3
+    )
+    yield at_least(
+        "svd of uncompressed G, m = 2,048", describe(*direct), against, peer[0] / direct[0], 2.5
+    )

@@ -96,7 +96,9 @@ def test_what_cannot_be_opened(rng):
 )
 def test_large_zarr_chunks(rng, options):
     matrix = rng.integers(9, size=(700, 600)).astype(float)
-    array = zarr.create_array("G.zarr", shape=matrix.shape, dtype=float, **{"chunks": (300, 600), **options})
+    array = zarr.create_array(
+        "G.zarr", shape=matrix.shape, dtype=float, **{"chunks": (300, 600), **options}
+    )
     array[:] = matrix
     np.testing.assert_array_equal(entries(ts.open_matrix("G.zarr")), matrix)
     np.testing.assert_array_equal(entries(ts.convert(array, "A.zarr", memory="16MB")), matrix)

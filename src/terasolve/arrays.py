@@ -1,5 +1,6 @@
 """Array types, precisions, and the decorator that compiles a loop over arrays."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -11,6 +12,8 @@ Array: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
 #: A SciPy sparse array. SciPy ships no annotations for them.
 Sparse: TypeAlias = Any
+
+_CACHE_LINE = 64
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -54,3 +57,40 @@ def adjoint_of(matrix: Array) -> Array:
 def norm(values: Array) -> float:
     """The Euclidean (or Frobenius) norm."""
     return float(np.linalg.norm(values))
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Like ``numpy.empty``, starting on a cache line: a vector load across two costs double."""
+    return _aligned(np.empty, shape, np.dtype(dtype))
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Like ``numpy.zeros``, starting on a cache line."""
+    return _aligned(np.zeros, shape, np.dtype(dtype))
+
+
+def _aligned(make: Callable[..., Array], shape: tuple[int, ...], dtype: DType) -> Array:
+    size = math.prod(shape) * dtype.itemsize
+    if shape[-1] == 1 and len(shape) == 2:
+        return make(shape, dtype)
+    raw = make(size + _CACHE_LINE, np.uint8)
+    skip = -raw.ctypes.data % _CACHE_LINE
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+class Scratch:
+    """Space that one thread uses again and again.
+
+    Dask's workers hand every large freed array back to the system, so a new one for each row
+    would spend more time in page faults than in arithmetic.
+    """
+
+    def __init__(self) -> None:
+        self._spaces: dict[object, Array] = {}
+
+    def __call__(self, name: object, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """An array with arbitrary content, valid until the same name is asked for again."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if name not in self._spaces or self._spaces[name].size < size:
+            self._spaces[name] = aligned_empty((size + size // 4 + _CACHE_LINE,), np.uint8)
+        return self._spaces[name][:size].view(dtype).reshape(shape)

@@ -60,6 +60,30 @@ def test_tol_holds_in_the_original_space(seed, wavelet, shape, tol, dtype, rows,
     assert M.error == pytest.approx(rms(errors), rel=0.02, abs=tol / 50)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("untransformed", [(), (1,), (0, 3)])
+def test_thin_rows_on_a_large_grid(rng, dtype, sparse, untransformed):
+    grid = ts.Grid((9, 3, 50, 61), untransformed=untransformed)
+    depth, _, y, x = np.indices(grid.shape).reshape(4, -1)
+    offsets = (y - rng.uniform(0.2, 2, (6, 1)) * x) / 4
+    matrix = (np.maximum(1 - offsets**2, 0) ** 2 * np.maximum(6 - depth, 0)).astype(dtype)
+    matrix *= random(rng, (6, 1), dtype)
+    matrix[2] = 0
+    weights = 1 + depth / 3
+    source = scipy.sparse.csr_array(matrix) if sparse else matrix
+    M = ts.compress(source, "M.zarr", wavelet="cdf97", grid=grid, weights=weights)
+    assert M.error == pytest.approx(rms(row_errors(M, matrix, weights)), rel=1e-3)
+    assert 0.008 < M.error <= 0.01
+
+
+def test_short_source_blocks_are_stored_together(small):
+    A, rows = counted(small.dense, small.grid, block_rows=2)
+    M = ts.compress(A, "M.zarr")
+    assert (len(M._blocks), rows.passes) == (19, 1)
+    assert rms(row_errors(M, small.dense)) <= 0.01
+
+
 def test_one_pass(small):
     A, rows = counted(small.dense, small.grid, block_rows=32)
     ts.compress(A, "M.zarr")

@@ -62,6 +62,9 @@ class DaskRunner(Runner):
         workers = self._wait_for_workers()
         self._addresses = sorted(workers)
         self.workers = len(workers)
+        # Going round the scheduler halves the copying, but workers elsewhere may be out of reach.
+        local = all(worker["host"] in ("127.0.0.1", "localhost") for worker in workers.values())
+        self._direct = True if local and "127.0.0.1" in client.scheduler.address else None
         limits = [worker["memory_limit"] for worker in workers.values() if worker["memory_limit"]]
         if memory is not None:
             limits.append(parse_memory(memory))
@@ -101,7 +104,8 @@ class DaskRunner(Runner):
     ) -> None:
         """Fill in the missing results, with two tasks in flight for each thread."""
         waiting = (index for index in range(len(items)) if index not in results)
-        sent = self._send(function)
+        # Were it on one worker only, the scheduler would send all the first tasks there.
+        sent = self._send(function, everywhere=True)
         running: dict[Any, int] = {}
         finished = distributed.as_completed(loop=self._client.loop)
 
@@ -147,7 +151,7 @@ class DaskRunner(Runner):
                         self._client.submit(_merge, *parts[pair], pure=False)
                         for pair in spans(len(parts), 2)
                     ]
-                merged: Part = _merge(*self._client.gather(parts))
+                merged: Part = _merge(*self._client.gather(parts, direct=self._direct))
                 return merged
 
         with progress(label, steps) as shown:
@@ -168,9 +172,11 @@ class DaskRunner(Runner):
             function, *arguments, workers=preferred, allow_other_workers=True, pure=False
         )
 
-    def _send(self, value: Any) -> Any:
+    def _send(self, value: Any, *, everywhere: bool = False) -> Any:
         """Put a value on the cluster. Workers that need it fetch it once, from each other."""
-        return self._client.scatter([Parcel(value)], hash=False)[0]
+        return self._client.scatter(
+            [Parcel(value)], hash=False, broadcast=everywhere, direct=self._direct
+        )[0]
 
     @contextmanager
     def _cancelling(self, futures: Any) -> Iterator[None]:

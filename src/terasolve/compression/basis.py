@@ -1,11 +1,11 @@
 """The right factor of wavelet-compressed rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from terasolve.arrays import Array, real_dtype
+from terasolve.arrays import Array, aligned_empty, aligned_zeros, real_dtype
 from terasolve.cluster.runner import Runner
 from terasolve.compression.coder import NONE
 from terasolve.compression.transform import Direction, Transform
@@ -23,20 +23,22 @@ class WaveletBasis:
     wavelet: str
     grid: Grid
     weights: Array | None
+    threads: int = 1
 
     @property
     def width(self) -> int:
         return self.grid.columns if self.wavelet == NONE else self.grid.cells
 
     def bind(self, runner: Runner) -> Self:
-        return self
+        return replace(self, threads=runner.here.budget.threads)
 
     def forward(self, x: Array) -> Array:
-        values = x.copy() if self.weights is None else x * self._factors(x)
+        values = aligned_empty(x.shape, x.dtype)
+        np.multiply(x, 1 if self.weights is None else self._factors(x), out=values)
         if self.wavelet == NONE:
             return values
         if self.grid.active is not None:
-            columns, values = values, np.zeros((self.width, x.shape[1]), x.dtype)
+            columns, values = values, aligned_zeros((self.width, x.shape[1]), x.dtype)
             values[self.grid.active.ravel()] = columns
             del columns
         return self._apply("synthesise_transpose", values)
@@ -53,8 +55,8 @@ class WaveletBasis:
     def _apply(self, direction: Direction, values: Array) -> Array:
         transform = Transform(self.wavelet, self.grid.shape, self.grid.untransformed)
         # The transform is real, so a complex vector passes through it as two real ones.
-        parts = values.view(real_dtype(values.dtype))
-        return transform.apply(direction, parts[None]).view(values.dtype).reshape(values.shape)
+        transform.apply_in_place(direction, values.view(real_dtype(values.dtype)), self.threads)
+        return values
 
     def _factors(self, like: Array) -> Array:
         assert self.weights is not None

@@ -1,12 +1,14 @@
 """Rows through one transform, thresholded, with the error measured in the original space."""
 
 import functools
+import math
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
-from terasolve.arrays import Array, DType, kernel, real_dtype
+from terasolve.arrays import Array, DType, Scratch, kernel, real_dtype
+from terasolve.compression.box import Box, boxes, multiply_axes
 from terasolve.compression.threshold import Kept, Selector
 from terasolve.compression.transform import Transform
 from terasolve.grid import Grid
@@ -14,6 +16,8 @@ from terasolve.operators.dense import DenseRows
 from terasolve.operators.sparse import SparseRows
 
 NONE = "none"
+#: On smaller grids, finding a box takes longer than transforming every cell.
+_WORTH_BOXES = 1 << 15
 ExplicitRows: TypeAlias = DenseRows | SparseRows
 
 
@@ -67,11 +71,16 @@ class Coded:
 class Coder:
     """Codes a few rows at a time, in buffers that stay in cache. For one thread."""
 
-    def __init__(self, space: Space, wavelet: str, keep: float | None) -> None:
+    def __init__(self, space: Space, wavelet: str, keep: float | None, scratch: Scratch) -> None:
         self.space, self.wavelet, self.keep = space, wavelet, keep
         self._transform = Transform(wavelet, space.grid.shape, space.grid.untransformed)
-        self._selector = Selector()
-        self._buffers = np.empty((2, 0, space.grid.cells, 1), space.dtype)
+        self._scratch = scratch
+        self._selector = Selector(scratch)
+        self._by_boxes = (
+            self._transform.is_dense
+            and self._transform.axes != []
+            and space.grid.cells >= _WORTH_BOXES
+        )
 
     def entries_a_row(self, rows: ExplicitRows) -> float:
         """What a row costs to code."""
@@ -83,33 +92,109 @@ class Coder:
         """Threshold each row so that its coefficients lose about its budget of energy."""
         if self.wavelet == NONE:
             return self._code_entries(rows, budgets)
+        if isinstance(rows, SparseRows) and self._by_boxes and self.space.cells is None:
+            each = (
+                self._code_support(rows[i : i + 1], budgets[i : i + 1]) for i in range(len(budgets))
+            )
+            return Coded.joined(list(each))
         space, count = self.space, rows.shape[0]
         values = rows.values if isinstance(rows, DenseRows) else rows.to_scipy().toarray()
-        if self._buffers.shape[1] < count:
-            self._buffers = np.empty((2, count, *self._buffers.shape[2:]), space.dtype)
-        first, second = self._buffers[:, :count]
+        first, second = (
+            self._scratch(i, (count, space.grid.cells, 1), space.dtype) for i in (1, 2)
+        )
         norms = np.empty(count)
         _normalise(values, space.factors, space.cells, first[:, :, 0], norms)
         coefficients = self._transform.apply("analyse", first, second)
         kept = self._select(
             coefficients.reshape(-1), np.arange(count + 1) * first.shape[1], budgets
         )
-        _spread(kept.counts, kept.places, kept.values(space.dtype), first[:, :, 0])
-        rebuilt = self._transform.apply("synthesise", first, second)[:, :, 0]
+        rebuilt = self._rebuild(kept, first, second)[:, :, 0]
         errors = _errors(values, space.factors, space.cells, rebuilt, norms)
         return Coded(kept, norms / space.unit, errors)
+
+    def _rebuild(self, kept: Kept, first: Array, second: Array) -> Array:
+        """The rows that the kept coefficients stand for, in one of the two buffers."""
+        values, shape = kept.values(self.space.dtype), self.space.grid.shape
+        if not (self._by_boxes and len(first) == 1 and values.size):
+            _spread(kept.counts, kept.places, values, first[:, :, 0])
+            return self._transform.apply("synthesise", first, second)
+        (box,) = boxes(kept.places, values, shape, (), self._scratch)
+        whole = self._transform.matrices("synthesise", values.dtype)
+        matrices = [
+            (np.eye(size, dtype=values.dtype) if matrix is None else matrix)[:, indices]
+            for matrix, size, indices in zip(whole, shape, box.indices, strict=True)
+        ]
+        multiply_axes(box.values, matrices, self._scratch, first)
+        return first
+
+    def _code_support(self, row: SparseRows, budget: Array) -> Coded:
+        """One sparse row, at the cost of the boxes around its support.
+
+        What it loses reaches outside them, so its energy comes from the Gram matrices.
+        """
+        grid, dtype = self.space.grid, self.space.dtype
+        entries, norms = self._normalised(row)
+        if not norms[0]:
+            return self._code_entries(row, budget)
+        analysis, grams = (self._transform.matrices(name, dtype) for name in ("analyse", "gram"))
+        plans = []
+        for box in boxes(row.indices, entries, grid.shape, grid.untransformed, self._scratch):
+            columns = [
+                None if W is None else W[:, i] for W, i in zip(analysis, box.indices, strict=True)
+            ]
+            reached = [
+                i if W is None else np.flatnonzero(W.any(axis=1))
+                for W, i in zip(columns, box.indices, strict=True)
+            ]
+            matrices = [None if W is None else W[i] for W, i in zip(columns, reached, strict=True)]
+            plans.append((box.values, matrices, reached))
+        ends = np.cumsum([0, *(math.prod(i.size for i in reached) for *_, reached in plans)])
+        coefficients = self._scratch("coefficients", (int(ends[-1]),), dtype)
+        parts = [
+            Box(multiply_axes(values, matrices, self._scratch, coefficients[start:stop]), reached)
+            for (values, matrices, reached), start, stop in zip(
+                plans, ends[:-1], ends[1:], strict=True
+            )
+        ]
+        kept = self._select(coefficients, ends[[0, -1]], budget)
+        coefficients[kept.places] -= kept.values(dtype)
+        error, places = 0.0, []
+        for part, start, inside in zip(
+            parts,
+            ends[:-1],
+            np.split(kept.places, np.searchsorted(kept.places, ends[1:-1])),
+            strict=True,
+        ):
+            weighing = [
+                None if G is None else G[np.ix_(i, i)]
+                for G, i in zip(grams, part.indices, strict=True)
+            ]
+            error += float(
+                np.vdot(part.values, multiply_axes(part.values, weighing, self._scratch)).real
+            )
+            places.append(part.places(inside - start, grid.shape))
+        order = np.argsort(np.concatenate(places), kind="stable")
+        kept = replace(kept, places=np.concatenate(places)[order], whole=kept.whole[order])
+        return Coded(kept, norms / self.space.unit, np.array([max(error, 0.0)]))
+
+    def _normalised(self, rows: SparseRows) -> tuple[Array, Array]:
+        entries, norms = (
+            self._scratch("entries", rows.data.shape, self.space.dtype),
+            np.empty(rows.shape[0]),
+        )
+        _normalise_sparse(rows.indptr, rows.indices, rows.data, self.space.factors, entries, norms)
+        return entries, norms
 
     def _code_entries(self, rows: ExplicitRows, budgets: Array) -> Coded:
         """With no transform, what the coefficients lose is the error, and zeros cost nothing."""
         space, (count, columns) = self.space, rows.shape
         norms = np.empty(count)
         if isinstance(rows, DenseRows):
-            entries: Array = np.empty(rows.shape, space.dtype)
+            entries = self._scratch("entries", rows.shape, space.dtype)
             _normalise(rows.values, space.factors, None, entries, norms)
             kept = self._select(entries.reshape(-1), np.arange(count + 1) * columns, budgets)
         else:
-            entries = np.empty(rows.data.size, space.dtype)
-            _normalise_sparse(rows.indptr, rows.indices, rows.data, space.factors, entries, norms)
+            entries, norms = self._normalised(rows)
             kept = self._select(entries, rows.indptr, budgets)
             places = rows.indices[kept.places + np.repeat(rows.indptr[:-1], kept.counts)]
             kept = replace(kept, places=places.astype(np.int64))

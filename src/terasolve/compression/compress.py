@@ -1,5 +1,7 @@
 """`compress`: one pass from any matrix to a store of wavelet-thresholded rows."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from distributed import Client
 from numpy.typing import ArrayLike
@@ -15,6 +17,7 @@ from terasolve.compression.operator import KIND, Compressed
 from terasolve.errors import TerasolveError
 from terasolve.grid import GridLike, column_values
 from terasolve.operators.explicit import explicit_blocks
+from terasolve.operators.passes import Placed
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.operators.writing import output_location, write_blocks
 from terasolve.store.location import PathLike, StorageOptions
@@ -24,6 +27,9 @@ DEFAULT_TOL = 0.01
 _EPSILONS_FOR_TRANSFORM = 800
 #: Under this many, so would rounding the kept values to the source's type.
 _EPSILONS_FOR_VALUES = 8
+#: Source blocks of very long rows are short. Their rows are stored together, up to this many
+#: rows and bytes, so that a store has few files and a pass reuses its vectors in cache.
+_STORED_BLOCK_ROWS, _STORED_BLOCK_BYTES = 128, 16 << 20
 
 
 def compress(
@@ -105,11 +111,25 @@ def compress(
         operator.grid, scaled, double_dtype(operator.dtype) if precise else operator.dtype
     )
     placed, runner = explicit_blocks(operator, choose_runner(client, memory))
-    encode = BlockEncoder(space, name, tol, keep, exact)
+    encode = BlockEncoder(
+        space, name, tol, keep, exact, min(_STORED_BLOCK_BYTES, runner.budget.block // 2)
+    )
     arrays = {} if scaled is None else {"weights": scaled}
-    groups = [[item] for item in placed]
+    groups = _grouped(placed)
     return Compressed(
         write_blocks(
             operator, groups, encode, root, runner, kind=KIND, options=options, arrays=arrays
         )
     )
+
+
+def _grouped(placed: Sequence[Placed]) -> list[list[Placed]]:
+    """Runs of large, short blocks, for one task to encode together."""
+    wanted = min(_STORED_BLOCK_ROWS, placed[-1].stop // 16)
+    groups = [[placed[0]]]
+    for item in placed[1:]:
+        if item.stop - groups[-1][0].start <= wanted:
+            groups[-1].append(item)
+        else:
+            groups.append([item])
+    return groups

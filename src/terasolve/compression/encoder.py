@@ -1,17 +1,16 @@
-"""One stored block from consecutive source blocks: choose a wavelet, then hold rows to ``tol``."""
+"""Stored blocks from consecutive source blocks: choose a wavelet, then hold rows to ``tol``."""
 
-import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from terasolve.arrays import Array, spans
-from terasolve.cluster.threads import read_ahead
+from terasolve.arrays import Array, Scratch, spans
 from terasolve.compression.coder import NONE, Coded, Coder, ExplicitRows, Space
+from terasolve.operators.block import Rows
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.passes import Placed
-from terasolve.operators.sparse import SparseRows, as_sparse, index_dtype
+from terasolve.operators.sparse import SparseRows, index_dtype
 from terasolve.operators.stored import encode_exact, encode_sparse
 from terasolve.store.blocks import EncodedBlock
 
@@ -34,7 +33,7 @@ _ATTEMPTS = 8
 
 @dataclass(frozen=True)
 class BlockEncoder:
-    """The options of `compress`, as a function from source blocks to a stored block."""
+    """The options of `compress`, as a function from source blocks to stored blocks."""
 
     space: Space
     wavelet: str
@@ -42,25 +41,37 @@ class BlockEncoder:
     keep: float | None
     #: ``tol`` is under what the source's precision can round to, so rows are stored as they are.
     exact: bool
+    #: A stored block is closed once it would take this much to load.
+    most_bytes: int
 
-    def __call__(self, group: Sequence[Placed]) -> EncodedBlock:
-        if self.exact:
-            return _exactly(group)
-        pieces = read_ahead(_explicit, group)
-        first = next(pieces)
-        wavelet = self._choose(first) if self.wavelet == AUTO else self.wavelet
-        rows = _Rows(Coder(self.space, wavelet, self.keep), self.tol)
-        parts, source_bytes = [], 0
-        for piece in itertools.chain([first], pieces):
-            source_bytes += piece.nbytes
+    def __call__(self, group: Sequence[Placed], loaded: Iterator[Rows]) -> Iterator[EncodedBlock]:
+        rows, scratch = None, Scratch()
+        pending: list[Placed] = []
+        parts: list[Coded] = []
+        source_bytes, entry_bytes = 0, self.space.dtype.itemsize + 4
+        for item in group:
+            piece = _explicit(next(loaded))
+            if self.exact:
+                yield _exactly(piece)
+                continue
+            if rows is None:
+                wavelet = self._choose(piece, scratch) if self.wavelet == AUTO else self.wavelet
+                rows = _Rows(Coder(self.space, wavelet, self.keep, scratch), self.tol)
+            pending.append(item)
             parts += rows.code(piece)
-        coded = Coded.joined(parts)
-        block = self._pack(coded, wavelet)
-        if rows.failed or (self.wavelet == AUTO and block.nbytes > source_bytes + _OVERHEAD):
-            return _exactly(group, first if len(group) == 1 else None)
-        return block.with_facts(source_bytes=source_bytes)
+            source_bytes += piece.nbytes
+            size = entry_bytes * sum(part.kept.places.size for part in parts)
+            if item is not group[-1] and size < self.most_bytes:
+                continue
+            block = self._pack(Coded.joined(parts), rows.coder.wavelet)
+            if rows.failed or (self.wavelet == AUTO and block.nbytes > source_bytes + _OVERHEAD):
+                yield from (_exactly(_explicit(earlier.load())) for earlier in pending[:-1])
+                yield _exactly(piece)
+            else:
+                yield block.with_facts(source_bytes=source_bytes)
+            pending, parts, source_bytes, rows.failed = [], [], 0, False
 
-    def _choose(self, rows: ExplicitRows) -> str:
+    def _choose(self, rows: ExplicitRows, scratch: Scratch) -> str:
         """The wavelet that stores a few sample rows in the fewest bits."""
         count, grid = rows.shape[0], self.space.grid
         entries = rows.values.size if isinstance(rows, DenseRows) else rows.data.size
@@ -71,7 +82,7 @@ class BlockEncoder:
         budgets = np.full(samples, (self.tol or _TRIAL_TOL) ** 2)
         sizes = {}
         for wavelet, handicap in _CANDIDATES.items():
-            kept = Coder(self.space, wavelet, None).code(sample, budgets).kept
+            kept = Coder(self.space, wavelet, None, scratch).code(sample, budgets).kept
             gaps = np.abs(np.diff(kept.places, prepend=-1)) + 1
             bits = np.log2(gaps).sum() + np.log2(np.abs(kept.whole) + 1).sum() + 3 * gaps.size
             sizes[wavelet] = handicap * bits
@@ -148,8 +159,7 @@ def _stepped(factor: Array | float) -> Array:
     return np.asarray(2 ** (np.round(16 * np.log2(factor)) / 16))
 
 
-def _explicit(item: Placed) -> ExplicitRows:
-    rows = item.load()
+def _explicit(rows: Rows) -> ExplicitRows:
     assert isinstance(rows, DenseRows | SparseRows)
     return rows
 
@@ -160,16 +170,7 @@ def _take(rows: ExplicitRows, which: Array) -> ExplicitRows:
     return SparseRows.joined([rows[row : row + 1] for row in which])
 
 
-def _exactly(group: Sequence[Placed], loaded: ExplicitRows | None = None) -> EncodedBlock:
-    pieces: Iterable[ExplicitRows] = map(_explicit, group) if loaded is None else [loaded]
-    parts = list(pieces)
-    dense = [part.values for part in parts if isinstance(part, DenseRows)]
-    rows: ExplicitRows
-    if len(dense) == len(parts):
-        rows = DenseRows(np.concatenate(dense))
-    else:
-        rows = SparseRows.joined([as_sparse(part) for part in parts])
-    source_bytes = sum(part.nbytes for part in parts)
+def _exactly(rows: ExplicitRows) -> EncodedBlock:
     return encode_exact(rows).with_facts(
-        wavelet=None, squared_error=0.0, worst_error=0.0, source_bytes=source_bytes
+        wavelet=None, squared_error=0.0, worst_error=0.0, source_bytes=rows.nbytes
     )

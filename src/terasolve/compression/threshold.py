@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from terasolve.arrays import Array, DType, epsilon, kernel, real_dtype
+from terasolve.arrays import Array, DType, Scratch, epsilon, kernel, real_dtype
 
 #: Histogram bins of a squared magnitude: its float32 exponent and first four mantissa bits.
 _BIN_SHIFT, _BIN_OF_ONE, _BINS = 19, 127 << 4, 640
@@ -51,8 +51,8 @@ class Kept:
 class Selector:
     """Thresholds rows that lie end to end in one array, reusing its scratch space."""
 
-    def __init__(self) -> None:
-        self._places = np.empty(0, np.int64)
+    def __init__(self, scratch: Scratch) -> None:
+        self._scratch = scratch
 
     def within(self, coefficients: Array, indptr: Array, budgets: Array) -> Kept:
         """The fewest coefficients whose loss, rounding included, is about each row's budget."""
@@ -65,12 +65,16 @@ class Selector:
     def _select(
         self, coefficients: Array, indptr: Array, budgets: Array, share: float, most: int
     ) -> Kept:
-        if self._places.size <= coefficients.size:
-            self._places = np.empty(coefficients.size + 8, np.int64)
+        longest = int(np.diff(indptr).max())
+        places = self._scratch("places", (coefficients.size + 8,), np.int64)
+        flags = self._scratch("flags", (longest // 8 * 8 + 8,), np.uint8)
+        sizes = self._scratch("sizes", (longest,), np.float64)
         parts = 2 if np.iscomplexobj(coefficients) else 1
         precision = epsilon(coefficients.dtype)
         return Kept(
-            *_select(coefficients, indptr, budgets, share, most, parts, precision, self._places)
+            *_select(
+                coefficients, indptr, budgets, share, most, parts, precision, places, flags, sizes
+            )
         )
 
 
@@ -84,10 +88,11 @@ def _select(
     parts: int,
     precision: float,
     places: Array,
+    flags: Array,
+    all_sizes: Array,
 ) -> tuple[Array, Array, Array, Array, Array]:
     rows = indptr.size - 1
     counts, steps, lost = np.zeros(rows, np.int64), np.ones(rows), np.zeros(rows)
-    flags = np.empty(np.diff(indptr).max() // 8 * 8 + 8, np.uint8)
     energies, members = np.empty(_BINS), np.empty(_BINS)
     total = 0
     for i in range(rows):
@@ -97,7 +102,7 @@ def _select(
         count, lost[i] = _candidates(row, floor, flags, found)
         if count == 0:
             continue
-        sizes = np.empty(count)
+        sizes = all_sizes[:count]
         for p in range(count):
             sizes[p] = np.float64(row[found[p]].real) ** 2 + np.float64(row[found[p]].imag) ** 2
         if share > 0:
@@ -166,9 +171,11 @@ def _limit(
     What is kept is rounded to multiples of τ, which costs τ²/12 a real number on average.
     """
     energies[:], members[:] = 0, 0
-    bins = np.minimum(sizes / floor, 1e30).astype(np.float32).view(np.int32)
+    ratio = np.empty(1, np.float32)
+    bits = ratio.view(np.int32)
     for p in range(sizes.size):
-        place = max(0, min((bins[p] >> _BIN_SHIFT) - _BIN_OF_ONE, _BINS - 1))
+        ratio[0] = min(sizes[p] / floor, 1e30)
+        place = max(0, min((bits[0] >> _BIN_SHIFT) - _BIN_OF_ONE, _BINS - 1))
         energies[place] += sizes[p]
         members[place] += 1
     limit, octave, dropped, kept = floor, floor, 0.0, float(sizes.size)

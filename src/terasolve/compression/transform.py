@@ -2,12 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias
 
 import numpy as np
 
-from terasolve.arrays import Array, DType
+from terasolve.arrays import Array, DType, Scratch, aligned_empty, spans
+from terasolve.cluster.threads import in_lanes
 from terasolve.compression.filters import filter_bank
 
 #: W, W⁻¹ and W⁻ᵀ.
@@ -15,6 +16,7 @@ Direction: TypeAlias = Literal["analyse", "synthesise", "synthesise_transpose"]
 
 #: Up to this length one matrix product is quicker than filtering level by level.
 DENSE_LENGTH = 256
+_PIECE_BYTES = 1 << 18
 
 
 class AxisTransform:
@@ -40,11 +42,15 @@ class AxisTransform:
             "analyse": analysis[0] * norms[:, None],
             "synthesise": synthesis / norms,
             "synthesise_transpose": (synthesis / norms).T,
+            "gram": (synthesis / norms).T @ (synthesis / norms),
         }
-        self._cast: dict[tuple[Direction, DType], Array] = {}
+        self._cast: dict[tuple[str, DType], Array] = {}
 
-    def matrix(self, direction: Direction, dtype: DType) -> Array:
-        """The small matrix, which is the whole transform of an axis up to `DENSE_LENGTH`."""
+    def matrix(self, direction: Direction | Literal["gram"], dtype: DType) -> Array:
+        """The small matrix, which is the whole transform of an axis up to `DENSE_LENGTH`.
+
+        ``"gram"`` is W⁻ᵀ W⁻¹, which gives the energy of a function from its coefficients.
+        """
         if (direction, dtype) not in self._cast:
             matrix = self._matrices[direction]
             # What inversion leaves in place of zeros would underflow into slow subnormals.
@@ -96,10 +102,51 @@ class Transform:
 
         Both ``values`` and ``spare``, of the same size, are overwritten. The result is one of them.
         """
-        spare = np.empty_like(values) if spare is None else spare
+        spare = aligned_empty(values.shape, values.dtype) if spare is None else spare
         for axis in self.axes:
             folded = values.shape[0] * math.prod(self.shape[:axis]), self.shape[axis], -1
             along = axis_transform(self.wavelet, self.shape[axis])
             along.apply(direction, values.reshape(folded), spare.reshape(folded))
             values, spare = spare, values
         return values
+
+    def apply_in_place(self, direction: Direction, vectors: Array, threads: int) -> None:
+        """Transform the columns of a C-ordered (cells, l) array, in pieces that stay in cache."""
+        for axis in self.axes:
+            length = self.shape[axis]
+            folded = vectors.reshape(math.prod(self.shape[:axis]), length, -1)
+            entries = _PIECE_BYTES // vectors.itemsize
+            wide = max(16, entries // length)
+            tall = max(1, entries // (length * folded.shape[2]))
+            pieces = [
+                folded[before, :, after]
+                for before in spans(len(folded), tall)
+                for after in spans(folded.shape[2], wide)
+            ]
+            along = axis_transform(self.wavelet, length)
+            lanes = threads if vectors.nbytes > 16 * _PIECE_BYTES else 1
+            in_lanes(functools.partial(_overwrite, along, direction), pieces, lanes)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether each axis is one matrix."""
+        return max(self.shape) <= DENSE_LENGTH
+
+    def matrices(self, direction: Direction | Literal["gram"], dtype: DType) -> list[Array | None]:
+        """The matrix of each axis of a dense transform; None where there is nothing to do."""
+        return [
+            axis_transform(self.wavelet, size).matrix(direction, dtype)
+            if axis in self.axes
+            else None
+            for axis, size in enumerate(self.shape)
+        ]
+
+
+def _overwrite(
+    along: AxisTransform, direction: Direction, pieces: Sequence[Array], _: object
+) -> None:
+    scratch = Scratch()
+    for piece in pieces:
+        result = scratch("piece", piece.shape, piece.dtype)
+        along.apply(direction, piece, result)
+        piece[:] = result

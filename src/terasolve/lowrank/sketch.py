@@ -19,8 +19,8 @@ from terasolve.lowrank.tall import Beside, Held, Random, Tall, Tiled, Workspace,
 from terasolve.operators.passes import Passes
 
 #: Random vectors kept out of the sketch to measure its error. The estimate's relative standard
-#: deviation is 1/√(2 · 24 · r) for a residual of stable rank r: 14 % at worst, usually about 1 %.
-PROBES = 24
+#: deviation is 1/√(2 · 16 · r) for a residual of stable rank r: 18 % at worst, usually about 1 %.
+PROBES = 16
 #: Stop when A X and Qᴴ A agree this well on the wanted singular values. What is then left of
 #: their error is about twice as much.
 _AGREEMENT = 0.023

@@ -48,7 +48,7 @@ def svd(
     seed : int
         The same seed gives the same result, to rounding, on any number of workers.
     oversampling : int, optional
-        Vectors in the sketch beyond ``rank``. The default is half of it, and at least 16.
+        Vectors in the sketch beyond ``rank``. The default is about half of it, and at least 16.
     power_iterations : int, optional
         Passes after the first. By default they go on until the singular values have settled to
         a few percent, which takes three passes in all on a typical sensitivity matrix.
@@ -76,7 +76,10 @@ def svd(
     checks.integer("seed", seed, least=0)
     if power_iterations is not None:
         checks.integer("power_iterations", power_iterations, least=0)
-    extra = max(16, rank // 2) if oversampling is None else oversampling
+    # Whole cache lines of vectors multiply fastest.
+    extra = (
+        16 * -(-(rank + max(16, rank // 2)) // 16) - rank if oversampling is None else oversampling
+    )
     width = min(most, rank + checks.integer("oversampling", extra, least=0))
     runner = choose_runner(client, memory)
     with ExitStack() as stack:

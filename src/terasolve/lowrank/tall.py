@@ -13,7 +13,16 @@ from typing import TypeVar
 
 import numpy as np
 
-from terasolve.arrays import Array, DType, adjoint_of, double_dtype, kernel, real_dtype, spans
+from terasolve.arrays import (
+    Array,
+    DType,
+    Scratch,
+    adjoint_of,
+    double_dtype,
+    kernel,
+    real_dtype,
+    spans,
+)
 from terasolve.cluster.runner import Runner
 from terasolve.cluster.threads import side_by_side
 from terasolve.store.chunks import METADATA, Layout, chunk_name, verified
@@ -118,7 +127,9 @@ class Tiled(Tall):
         values = np.empty((rows.stop - rows.start, columns.stop - columns.start), self.dtype)
         for index, inside, within in self._tiles(rows, columns):
             file = self.location / chunk_name(*index)
-            values[within] = self.layout.decode(verified(file.read_buffer(), None, file), *index)[inside]
+            values[within] = self.layout.decode(verified(file.read_buffer(), None, file), *index)[
+                inside
+            ]
         return values
 
     def release(self) -> None:
@@ -221,11 +232,13 @@ def _times(tall: Tall, small: Array, result: Held | Tiled, rows: slice) -> None:
 def _inner(left: Tall, right: Tall | None, panels: list[slice], run: slice) -> Array:
     wide = double_dtype(left.dtype)
     total = np.zeros((left.shape[1], (right or left).shape[1]), wide)
+    scratch = Scratch()
     slab = max(4 * left.shape[1], _SLAB_BYTES // (left.shape[1] * wide.itemsize))
     for panel in panels[run]:
         first, second = left.rows(panel), None if right is None else right.rows(panel)
         for rows in spans(len(first), slab):
-            part = first[rows].astype(wide, copy=False)
+            part = scratch("left", (rows.stop - rows.start, left.shape[1]), wide)
+            part[:] = first[rows]
             total += adjoint_of(part) @ (part if second is None else second[rows].astype(wide))
     return total
 

@@ -1,13 +1,14 @@
 """Any matrix as a store of row blocks, value for value."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from distributed import Client
 
 from terasolve import checks
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.memory import MemoryLike, format_bytes
+from terasolve.operators.block import Rows
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.explicit import explicit_blocks
 from terasolve.operators.operator import Operator, Origin
@@ -78,10 +79,10 @@ def convert(
     )
 
 
-def _encode(layout: str, group: Sequence[Placed]) -> EncodedBlock:
-    rows = group[0].load()
+def _encode(layout: str, group: Sequence[Placed], loaded: Iterator[Rows]) -> list[EncodedBlock]:
+    rows = next(loaded)
     if layout == "sparse" and isinstance(rows, DenseRows):
         rows = as_sparse(rows)
     elif layout == "dense" and isinstance(rows, SparseRows):
         rows = DenseRows(rows.to_scipy().toarray())
-    return encode_exact(rows)
+    return [encode_exact(rows)]

@@ -1,11 +1,13 @@
 """Dense rows, and their products."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from terasolve.arrays import Array, DType, adjoint_of, kernel, spans
+from terasolve.arrays import Array, DType, kernel, spans
+from terasolve.operators.blas import LONGEST, add_adjoint_product
 
 #: Scratch for a panel of columns, sized to stay in the second-level cache.
 _PANEL_BYTES = 1 << 20
@@ -43,8 +45,8 @@ class DenseRows:
             product = _forward(self.values, np.ascontiguousarray(x.T))
         else:
             product = np.zeros((self.shape[0], x.shape[1]), x.dtype)
-            for panel in self._panels(self.shape[0], x):
-                product += self.values[:, panel].astype(x.dtype) @ x[panel]
+            for panel, widened in self._widened(x.dtype):
+                product += widened @ x[panel]
         return product
 
     def add_adjoint(self, y: Array, total: Array) -> None:
@@ -53,10 +55,11 @@ class DenseRows:
             _add_adjoint(self.values, y, sums)
             if y.shape[1] > 1:
                 total[:] = sums.T
-            return
-        depth = y.shape[1] if y.dtype == self.values.dtype else max(y.shape)
-        for panel in self._panels(depth, y):
-            total[panel] += adjoint_of(self.values[:, panel].astype(y.dtype, copy=False)) @ y
+        elif y.dtype == self.values.dtype and self.shape[1] <= LONGEST:
+            add_adjoint_product(self.values, y, total)
+        else:
+            for panel, widened in self._widened(y.dtype):
+                add_adjoint_product(widened, y, total[panel])
 
     def first_nonfinite(self) -> int | None:
         row = _first_nonfinite(self.values.view(self.values.real.dtype))
@@ -66,8 +69,15 @@ class DenseRows:
         mixed = self.values.dtype == np.float32 and vectors.dtype == np.float64
         return mixed and vectors.shape[1] < _MANY_VECTORS
 
-    def _panels(self, depth: int, like: Array) -> list[slice]:
-        return spans(self.shape[1], max(64, _PANEL_BYTES // (depth * like.itemsize)))
+    def _widened(self, dtype: DType) -> Iterator[tuple[slice, Array]]:
+        """Panels of columns in a wider type, each in the same scratch space."""
+        rows, columns = self.shape
+        step = min(columns, max(64, _PANEL_BYTES // (rows * dtype.itemsize)))
+        scratch = np.empty(rows * step, dtype)
+        for panel in spans(columns, step):
+            widened = scratch[: rows * (panel.stop - panel.start)].reshape(rows, -1)
+            widened[:] = self.values[:, panel]
+            yield panel, widened
 
 
 @kernel

@@ -152,7 +152,7 @@ class _RightFactor:
     passes: Passes | None = None
 
     def bind(self, runner: Runner) -> "_RightFactor":
-        return _RightFactor(self.V, self.s, self.V._passes(runner, iterating=True))
+        return _RightFactor(self.V, self.s, self.V._passes(runner))
 
     def forward(self, x: Array) -> Array:
         assert self.passes is not None

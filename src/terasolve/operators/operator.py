@@ -16,10 +16,12 @@ from terasolve.errors import TerasolveError
 from terasolve.grid import Grid
 from terasolve.operators.block import Basis, Block, Rows
 from terasolve.operators.passes import Passes, Placed
+from terasolve.operators.stored import coalesced
 from terasolve.store.location import Location
 
 #: Up to this size a pass in the caller's memory is quicker than one round trip to a cluster.
 _ITERATE_HERE_BYTES = 256 << 20
+_RUN_BYTES = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -94,25 +96,32 @@ class Operator(LinearOperator):  # type: ignore[misc]
         placed, start = [], 0
         for whole, basis in zip(self._blocks, self._bases, strict=True):
             for block in whole.split(budget.block):
-                if block.nbytes > budget.block and not self._origin.in_memory:
+                # A block that cannot be divided is at least not decoded from anything larger.
+                if block.nbytes > 2 * budget.block and not self._origin.in_memory:
                     what = f"A block of {block.shape[0]:,} row(s), which cannot be divided,"
-                    raise budget.refuse(what, block.nbytes, budget.block)
+                    raise budget.refuse(what, block.nbytes, 2 * budget.block)
                 placed.append(Placed(block, start, numbers[id(basis)]))
                 start += block.shape[0]
         return placed, bases
 
-    def _passes(self, runner: Runner, *, repeated: bool = True, iterating: bool = False) -> Passes:
+    def _passes(self, runner: Runner, *, repeated: bool = True) -> Passes:
         """Get ready for passes.
 
-        ``repeated`` keeps blocks loaded as far as memory allows. ``iterating`` announces many
-        passes with few vectors: a small matrix is then read by the workers, and kept here.
+        For ``repeated`` ones, blocks stay loaded as far as memory allows. A small matrix is then
+        read by the workers but kept here, since it is cheaper to move than the vectors.
         """
         here, wanted = runner.here, runner
         if self._origin.in_memory or not self._origin.portable:
             runner = here
         placed, bases = self._placed(runner)
         small = self._nbytes <= min(_ITERATE_HERE_BYTES, here.budget.resident)
-        if iterating and small and runner is not here:
+        lanes = (
+            here.budget.threads if repeated and small else runner.workers * runner.budget.threads
+        )
+        placed = coalesced(
+            placed, min(_RUN_BYTES, runner.budget.block, int(0.55 * self._nbytes / lanes))
+        )
+        if repeated and small and runner is not here:
             loaded = runner.map(Placed.load, placed, "load")
             pairs = zip(placed, loaded, strict=True)
             placed, runner = [replace(item, block=Loaded(rows)) for item, rows in pairs], here
@@ -126,7 +135,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
             return self._passes(choose_runner(client), repeated=False)
         key = None if client is None else client.id
         if self._standing is None or self._standing[0] != key:
-            self._standing = key, self._passes(choose_runner(client), iterating=True)
+            self._standing = key, self._passes(choose_runner(client))
         return self._standing[1]
 
     def _matmat(self, x: Array) -> Array:

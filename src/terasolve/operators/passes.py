@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from terasolve.arrays import Array, DType, real_dtype
+from terasolve.arrays import Array, DType, aligned_zeros, real_dtype
 from terasolve.cluster.runner import Runner, Workplace
 from terasolve.cluster.threads import in_lanes, read_ahead
 from terasolve.operators.block import Basis, Block, Rows, load_finite
@@ -203,7 +203,7 @@ def _visit(
                 y -= offset[rows]
             if request.adjoint:
                 if item.basis not in sums:
-                    sums[item.basis] = np.zeros((loaded.shape[1], vectors), r.dtype)
+                    sums[item.basis] = aligned_zeros((loaded.shape[1], vectors), r.dtype)
                 weighted = y if factor is None else (y * factor).astype(r.dtype, copy=False)
                 loaded.add_adjoint(weighted, sums[item.basis])
             workplace.tick()

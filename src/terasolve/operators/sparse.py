@@ -1,14 +1,15 @@
 """Sparse rows, and their products."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
 
-from terasolve.arrays import Array, DType, Sparse, kernel
+from terasolve.arrays import Array, DType, Sparse, aligned_zeros, kernel
 from terasolve.errors import TerasolveError
 from terasolve.operators.dense import DenseRows
+from terasolve.operators.simd import gather, scatter
 
 #: The stretch of the vectors that all rows visit before any goes on, so that it stays in cache.
 _TILE_BYTES = 1 << 19
@@ -81,9 +82,13 @@ class SparseRows:
         return scipy.sparse.csr_array((self.data, indices, self.indptr), shape=self.shape)
 
     def forward(self, x: Array) -> Array:
-        y = np.zeros((self.shape[0], x.shape[1]), x.dtype)
+        y = aligned_zeros((self.shape[0], x.shape[1]), x.dtype)
         if x.shape[1] == 1:
             _forward_one(self.indptr, self.indices, self.data, x.reshape(-1), y.reshape(-1))
+        elif np.iscomplexobj(x):
+            real, imaginary = self._parts()
+            pairs = x.view(x.real.dtype)
+            y = real.forward(pairs).view(x.dtype) + 1j * imaginary.forward(pairs).view(x.dtype)
         else:
             _forward(self.indptr, self.indices, self.data, x, y, self._tile(x))
         return y
@@ -91,8 +96,14 @@ class SparseRows:
     def add_adjoint(self, y: Array, total: Array) -> None:
         if y.shape[1] == 1:
             _add_adjoint_one(self.indptr, self.indices, self.data, y.reshape(-1), total.reshape(-1))
+        elif np.iscomplexobj(y):
+            for part, factor in zip(self._parts(), (1, -1j), strict=True):
+                part.add_adjoint((factor * y).view(y.real.dtype), total.view(y.real.dtype))
         else:
             _add_adjoint(self.indptr, self.indices, self.data, y, total, self._tile(y))
+
+    def _parts(self) -> tuple["SparseRows", "SparseRows"]:
+        return replace(self, data=self.data.real.copy()), replace(self, data=self.data.imag.copy())
 
     def first_nonfinite(self) -> int | None:
         finite = np.isfinite(self.data)
@@ -129,38 +140,32 @@ def _add_adjoint_one(indptr: Array, indices: Array, data: Array, y: Array, z: Ar
 
 
 @kernel
+def _tile_end(indices: Array, start: int, end: int, limit: int) -> int:
+    """The first place from ``start`` on whose column is not under ``limit``."""
+    while start + 8 <= end and indices[start + 7] < limit:
+        start += 8
+    while start < end and indices[start] < limit:
+        start += 1
+    return start
+
+
+@kernel
 def _forward(indptr: Array, indices: Array, data: Array, x: Array, y: Array, tile: int) -> None:
-    """y += B x. Four entries at a time share each load and store of a row of y."""
+    """y += B x, for real arrays."""
     cursor = indptr[:-1].copy()
     for limit in range(tile, x.shape[0] + tile, tile):
         for i in range(y.shape[0]):
-            p, end, row = cursor[i], indptr[i + 1], y[i]
-            while p + 3 < end and indices[p + 3] < limit:
-                x0, x1 = x[indices[p]], x[indices[p + 1]]
-                x2, x3 = x[indices[p + 2]], x[indices[p + 3]]
-                v0, v1, v2, v3 = data[p], data[p + 1], data[p + 2], data[p + 3]
-                for c in range(row.size):
-                    row[c] += v0 * x0[c] + v1 * x1[c] + v2 * x2[c] + v3 * x3[c]
-                p += 4
-            cursor[i] = p
-    for i in range(y.shape[0]):
-        row = y[i]
-        for p in range(cursor[i], indptr[i + 1]):
-            x0, v0 = x[indices[p]], data[p]
-            for c in range(row.size):
-                row[c] += v0 * x0[c]
+            start, cursor[i] = cursor[i], _tile_end(indices, cursor[i], indptr[i + 1], limit)
+            if cursor[i] > start:
+                gather(y[i], x, indices, data, start, cursor[i])
 
 
 @kernel
 def _add_adjoint(indptr: Array, indices: Array, data: Array, y: Array, z: Array, tile: int) -> None:
-    """z += Bᴴ y."""
+    """z += Bᵀ y, for real arrays."""
     cursor = indptr[:-1].copy()
     for limit in range(tile, z.shape[0] + tile, tile):
         for i in range(y.shape[0]):
-            p, end, row = cursor[i], indptr[i + 1], y[i]
-            while p < end and indices[p] < limit:
-                total, value = z[indices[p]], np.conj(data[p])
-                for c in range(row.size):
-                    total[c] += value * row[c]
-                p += 1
-            cursor[i] = p
+            start, cursor[i] = cursor[i], _tile_end(indices, cursor[i], indptr[i + 1], limit)
+            if cursor[i] > start:
+                scatter(y[i], z, indices, data, start, cursor[i])

@@ -1,13 +1,15 @@
 """Row blocks in our stores: how they are encoded, and the block that reads them back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from terasolve.arrays import Array, DType, kernel
 from terasolve.operators.block import Block, Rows
 from terasolve.operators.dense import DenseRows
+from terasolve.operators.passes import Placed
 from terasolve.operators.sparse import SparseRows, index_dtype
 from terasolve.store.blocks import EncodedBlock
 from terasolve.store.chunks import Json, read_arrays
@@ -76,6 +78,45 @@ class StoredBlock(Block):
             whole = whole.astype(np.result_type(whole, np.uint16), copy=False)
             _restore(parts * indptr, whole, arrays["steps"], values.view(values.real.dtype))
         return SparseRows(indptr, indices, values, self.columns)
+
+
+@dataclass(frozen=True)
+class _Run(Block):
+    """Consecutive sparse blocks, loaded as one."""
+
+    parts: tuple[Block, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(part.shape[0] for part in self.parts), self.parts[0].shape[1]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self.parts)
+
+    def load(self) -> Rows:
+        return SparseRows.joined([cast(SparseRows, part.load()) for part in self.parts])
+
+
+def coalesced(placed: Sequence[Placed], most_bytes: int) -> list[Placed]:
+    """Stored sparse blocks in runs of up to this size.
+
+    A product streams its vectors through the cache once a block, so taller blocks are quicker.
+    """
+    runs: list[list[Placed]] = []
+    size = most_bytes
+    for item in placed:
+        sparse = isinstance(item.block, StoredBlock) and item.block.record["encoding"] != "dense"
+        nbytes = item.block.nbytes if sparse else most_bytes + 1
+        if size + nbytes > most_bytes or runs[-1][0].basis != item.basis:
+            runs.append([])
+            size = 0
+        runs[-1].append(item)
+        size += nbytes
+    return [
+        replace(run[0], block=_Run(tuple(item.block for item in run))) if run[1:] else run[0]
+        for run in runs
+    ]
 
 
 def stored_blocks(store: Store, widths: Sequence[int] | None = None) -> list[StoredBlock]:

@@ -1,10 +1,12 @@
 """Writing an operator's rows to a store, a block at a time: what convert and compress share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from terasolve.arrays import Array
+from terasolve.arrays import Array, spans
 from terasolve.cluster.runner import Runner
+from terasolve.cluster.threads import read_ahead
+from terasolve.operators.block import Rows
 from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Placed
 from terasolve.store.blocks import EncodedBlock
@@ -12,8 +14,12 @@ from terasolve.store.chunks import Json
 from terasolve.store.location import Location, PathLike, StorageOptions
 from terasolve.store.manifest import Store, drafting
 
-#: Turns consecutive source blocks into one stored block.
-Encoder = Callable[[Sequence[Placed]], EncodedBlock]
+#: Turns a group of source blocks, whose rows it takes from the iterator, into stored blocks.
+Encoder = Callable[[Sequence[Placed], Iterator[Rows]], Iterable[EncodedBlock]]
+
+#: A task takes several groups, to read each while it encodes the one before; but there are
+#: enough tasks to even out the threads' loads.
+_MOST_GROUPS_A_TASK, _TASKS_A_THREAD = 8, 4
 
 
 def output_location(store: PathLike, options: StorageOptions, operator: Operator) -> Location:
@@ -41,7 +47,10 @@ def write_blocks(
     """One pass: each worker reads a group of blocks, encodes it and writes it."""
     with drafting(root, kind, operator._origin.locations) as draft:
         write = _Writer(encode, root, draft.name)
-        records = runner.map(write, list(enumerate(groups)), f"write {kind}")
+        threads = runner.workers * runner.budget.threads
+        step = min(_MOST_GROUPS_A_TASK, -(-len(groups) // (_TASKS_A_THREAD * threads)))
+        tasks = [groups[span] for span in spans(len(groups), step)]
+        records = [record for done in runner.map(write, tasks, f"write {kind}") for record in done]
         facts = {"shape": operator.shape, "dtype": operator.dtype.name, "options": options}
         if "squared_error" in records[0]:
             squares = sum(record["squared_error"] for record in records)
@@ -56,6 +65,11 @@ class _Writer:
     root: Location
     generation: str
 
-    def __call__(self, numbered: tuple[int, Sequence[Placed]]) -> Json:
-        number, group = numbered
-        return self.encode(group).write(self.root, f"{self.generation}/{number}")
+    def __call__(self, groups: Sequence[Sequence[Placed]]) -> list[Json]:
+        loaded = read_ahead(Placed.load, [item for group in groups for item in group])
+        records, start = [], groups[0][0].start
+        for group in groups:
+            for block in self.encode(group, loaded):
+                records.append(block.write(self.root, f"{self.generation}/{start}"))
+                start += block.facts["rows"]
+        return records

@@ -87,7 +87,7 @@ def solve(
         roughness=roughness,
         runner=runner,
     )
-    system = System(operator._passes(runner, iterating=True), statement)
+    system = System(operator._passes(runner), statement)
     system.passes.widest(1, statement.dtype)
     # Idle BLAS threads spin on the cores that our own threads need. Others' operators keep theirs.
     with serial_blas() if operator._origin.portable else nullcontext():

@@ -103,7 +103,7 @@ def state(
     rough = roughness_operator(roughness, operator) if smoothing or roughness is not None else None
     types = [part.dtype for part in (operator, data, start, rough) if part is not None]
     dtype = double_dtype(np.result_type(*types))
-    passes = rough._passes(runner, iterating=True) if rough is not None and smoothing else None
+    passes = rough._passes(runner) if rough is not None and smoothing else None
     return Statement(
         (data * precision).astype(dtype), precision, scales, start, smoothing, passes, dtype
     )

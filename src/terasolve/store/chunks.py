@@ -22,7 +22,7 @@ Json: TypeAlias = dict[str, Any]
 
 METADATA = "zarr.json"
 #: Blosc compressors and levels. Integers repay entropy coding; floats mostly need to be fast.
-_LEVELS = {"zstd": 3, "lz4": 3}
+_LEVELS = {"zstd": 2, "lz4": 3}
 #: Blosc's automatic block size is too small for zstd's statistics.
 _BLOSC_BLOCK = 1 << 18
 

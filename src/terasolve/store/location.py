@@ -115,7 +115,10 @@ class Location:
             for item in found:
                 if isinstance(item, Exception) and not isinstance(item, FileNotFoundError):
                     raise item
-            return [None if isinstance(item, Exception) else np.frombuffer(item, np.uint8) for item in found]
+            return [
+                None if isinstance(item, Exception) else np.frombuffer(item, np.uint8)
+                for item in found
+            ]
 
     def open(self) -> IO[bytes]:
         with self._filesystem("read") as (filesystem, path):

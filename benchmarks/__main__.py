@@ -1,0 +1,55 @@
+"""Run the benchmarks, and write their tables into docs/performance.md."""
+
+import argparse
+import importlib
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+#: Each name is a marked table in the page, and the function that yields its lines.
+SUITE = {
+    "sketch": "sketching.compress_and_svd",
+}
+#: These take minutes to an hour each, so they run only when they are named.
+BIG = {}
+
+
+def run_here(name, folder):
+    module, function = {**SUITE, **BIG}[name].split(".")
+    rows = ["| work | terasolve | beside | result | target |", "|---|---|---|---|---|"]
+    for line in getattr(importlib.import_module(f"benchmarks.{module}"), function)(folder):
+        target = line.target + ("" if line.met in (None, True) else ", **missed**")
+        rows.append(f"| {line.work} | {line.ours} | {line.peer} | {line.result} | {target} |")
+        print(rows[-1], flush=True)
+    pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    PAGE.write_text(pattern.sub(lambda m: "\n".join([m[1], *rows, "", m[2]]), PAGE.read_text()))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of: {', '.join({**SUITE, **BIG})}")
+    parser.add_argument("--folder", type=Path, help="keep the generated matrices here")
+    parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - {*SUITE, *BIG}:
+        parser.error(f"no benchmark named {', '.join(unknown)}")
+    if arguments.here:
+        run_here(arguments.names[0], arguments.folder)
+        return
+    # Let OpenBLAS choose its own kernels, for the peers and for us.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("OPENBLAS_")}
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = arguments.folder or Path(scratch)
+        folder.mkdir(parents=True, exist_ok=True)
+        # A process each, so that none inherits another's memory.
+        for name in arguments.names or SUITE:
+            command = [sys.executable, "-m", "benchmarks", name, "--here", "--folder", folder]
+            subprocess.run(command, env=environment, check=True)
+
+
+if __name__ == "__main__":
+    main()
