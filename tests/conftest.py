@@ -5,12 +5,14 @@ import sys
 import time
 import uuid
 from pathlib import Path
+from types import SimpleNamespace
 
 import hypothesis
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from oracles import dense, singular_values
+from oracles import WideTikhonov, dense, singular_values
+from real_data import clear_lake
 
 import terasolve as ts
 
@@ -126,3 +128,14 @@ class Workload:
 def G(tmp_path_factory):
     """Workload G: 2,048 stations over 32 x 64 x 64 prisms, and its compressed form at 1 %."""
     return Workload(ts.problems.gravity_survey(2048), tmp_path_factory.mktemp("G"))
+
+
+@pytest.fixture(scope="session")
+def lake(public_data, tmp_path_factory):
+    """The Clear Lake stations over 16 x 64 x 64 prisms."""
+    stations, grid, b, weights = clear_lake(public_data)
+    A = ts.problems.gravity(stations, grid)
+    matrix = dense(A)
+    M = ts.compress(matrix, tmp_path_factory.mktemp("lake") / "M.zarr", grid=grid, weights=weights)
+    exact = WideTikhonov(matrix, b, 1.5, weights)
+    return SimpleNamespace(A=A, dense=matrix, M=M, b=b, weights=weights, exact=exact)

@@ -1,5 +1,6 @@
 """Independent answers, from dense LAPACK."""
 
+import copy
 import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -87,6 +88,12 @@ class WideTikhonov:
         self.matrix, self.sigma, self.weights = matrix, sigma, weights
         self.values, self.vectors = np.linalg.eigh(gram(matrix, weights) / sigma**2)
         self.data = self.vectors.T @ (b / sigma)
+
+    def rescaled(self, sigma):
+        other = copy.copy(self)
+        ratio = self.sigma / sigma
+        other.sigma, other.values, other.data = sigma, self.values * ratio**2, self.data * ratio
+        return other
 
     def chi2(self, damping):
         return np.mean((damping * self.data / (self.values + damping)) ** 2)

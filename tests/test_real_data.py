@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from oracles import WideTikhonov, dense, distance, tikhonov
-from real_data import clear_lake
+from oracles import distance, tikhonov
 from scipy.sparse.linalg import spsolve
 
 import terasolve as ts
@@ -35,11 +34,9 @@ def test_harwell_boeing_least_squares(public_data, name, damping):
     assert distance(r.x, tikhonov(A, b.ravel(), damping)) < 1e-6
 
 
-def test_clear_lake_gravity_on_a_cluster_and_s3(public_data, client, s3):
+def test_clear_lake_gravity_on_a_cluster_and_s3(lake, client, s3):
     url, options = s3
-    stations, grid, b, weights = clear_lake(public_data)
-    A = ts.problems.gravity(stations, grid)
-    exact = WideTikhonov(dense(A), b, 1.5, weights)
+    A, b, weights, exact = lake.A, lake.b, lake.weights, lake.exact
     terms = {"sigma": 1.5, "weights": weights, "damping": exact.damping_for_fit()}
 
     ts.compress(A, f"{url}/M.zarr", tol=0.01, weights=weights, storage_options=options)

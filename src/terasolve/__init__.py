@@ -15,6 +15,10 @@ from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
 from terasolve.operators.roughness import roughness
 from terasolve.operators.sources import from_rows
+from terasolve.operators.stack import hstack, vstack
+from terasolve.report import plot
+from terasolve.solvers import appraisal
+from terasolve.solvers.scan import scan
 from terasolve.solvers.solution import Solution
 from terasolve.solvers.solve import solve
 
@@ -28,13 +32,18 @@ __all__ = [
     "Solution",
     "TerasolveError",
     "TerasolveWarning",
+    "appraisal",
     "compress",
     "convert",
     "from_rows",
+    "hstack",
     "open_matrix",
+    "plot",
     "problems",
     "read_vector",
     "roughness",
+    "scan",
     "solve",
     "svd",
+    "vstack",
 ]

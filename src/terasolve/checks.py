@@ -32,6 +32,15 @@ def integer(name: str, value: Any, *, least: int = 1) -> int:
     raise TerasolveError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
+def rank(value: Any, shape: tuple[int, int]) -> int | None:
+    """None, or a rank that a matrix of this shape can have."""
+    if value is not None and integer("rank", value) > min(shape):
+        raise TerasolveError(
+            f"rank={value} is more than a {shape[0]:,} x {shape[1]:,} matrix has: at most {min(shape):,}."
+        )
+    return None if value is None else int(value)
+
+
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     """One of the ``allowed`` names."""
     if isinstance(value, str) and value in allowed:

@@ -55,6 +55,45 @@ def test_no_convergence_has_its_own_exit_code(run):
     assert "Warning: The solve did not converge" in printed
 
 
+@pytest.mark.usefixtures("files")
+def test_trusted_answer_and_its_appraisal(run, small):
+    run("compress G.npy M.zarr --grid 8,12,20 --weights w.npy")
+    run("svd M.zarr S.zarr --tol 0.2")
+    terms = "--sigma data.npz:sigma --weights w.npy"
+    printed = run(
+        f"solve M.zarr data.npz:b x.npy {terms} --preconditioner S.zarr --refine G.npy --figures figures"
+    )
+    damping = float(re.search(r"damping +(\S+) \(discrepancy", printed)[1])
+    assert (
+        distance(
+            np.load("x.npy"), tikhonov(small.dense, small.b, damping, small.sigma, small.weights)
+        )
+        < 1e-4
+    )
+    assert len(list(Path("figures").glob("*.png"))) == 5
+    assert "truncation  30" in run(
+        f"solve M.zarr data.npz:b t.npy {terms} --factors S.zarr --truncation 30"
+    ).replace("   ", "  ")
+    assert (
+        len(
+            run(
+                f"scan M.zarr data.npz:b {terms} --factors S.zarr --damping 1,10 --smoothing 0,1"
+            ).splitlines()
+        )
+        == 6
+    )
+    for test in (
+        "checkerboard --size 4",
+        "spike --cell 1,5,5",
+        "resolution --rank 50",
+        "posterior-std --samples 4",
+    ):
+        run(f"appraise {test} M.zarr out.png --overwrite --damping {damping} {terms}")
+    run("appraise coverage G.npy coverage.npy")
+    assert distance(np.load("coverage.npy"), np.linalg.norm(small.dense, axis=0)) < 1e-5
+    assert "needs --damping" in run("appraise spike M.zarr spike.npy --cell 3", code=2)
+
+
 def test_errors_have_no_traceback():
     done = subprocess.run(
         [sys.executable, "-m", "terasolve", "info", "absent"], capture_output=True, text=True

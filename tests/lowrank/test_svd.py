@@ -101,6 +101,21 @@ def test_same_result_for_any_workers_and_memory(rng, start_cluster, cluster):
     assert distance(ts.svd(A, rank=30, seed=4).s, here.s) > 1e-9
 
 
+@pytest.mark.parametrize("tol", [0.3, 1e-2, 1e-9])
+def test_tol_finds_the_rank(rng, tol):
+    s = 0.9 ** np.arange(300)
+    matrix = with_spectrum(rng, 300, 500, s)
+    best = np.count_nonzero(np.sqrt(np.cumsum(s[::-1] ** 2)) > tol * np.linalg.norm(s))
+    S = ts.svd(matrix, tol=tol)
+    assert best <= S.rank <= best + 1
+    assert distance(entries(S), matrix) <= tol
+
+
+def test_rank_caps_the_search(rng):
+    with pytest.warns(ts.TerasolveWarning, match="still above tol"):
+        assert ts.svd(random(rng, (90, 80)), "S.zarr", tol=0.01, rank=40).rank == 40
+
+
 def test_reopens_as_what_it_is(small):
     S, again = ts.svd(small.A, "S.zarr", rank=10), ts.open_matrix("S.zarr")
     assert (again.error, again.rank, again.grid) == (S.error, 10, small.grid)

@@ -52,7 +52,7 @@ def test_zarr_python_decodes_a_store_as_documented(rng):
 def test_zarr_python_reads_factors_and_dense_rows(rng, dtype):
     matrix = random(rng, (9, 50), dtype)
     S, A = ts.svd(matrix, "S.zarr", rank=3), ts.convert(matrix, "A.zarr")
-    V = zarr.open_group("S.zarr")[S._store.manifest["V"]["path"]]
+    V = zarr.open_group("S.zarr")[S._store.manifest["factors"]["V"]["path"]]
     np.testing.assert_array_equal(V[:].conj().T, np.asarray(S.Vt))
     block = zarr.open_group("A.zarr")[A._store.manifest["blocks"][0]["path"]]
     np.testing.assert_array_equal(block["values"][:], matrix)
@@ -62,7 +62,7 @@ def test_zarr_python_reads_factors_and_dense_rows(rng, dtype):
 @pytest.mark.parametrize("harm", ["delete", "truncate", "alter"])
 def test_every_damaged_chunk_is_named(rng, write, harm):
     write(counted(random(rng, (8, 30)), block_rows=4)[0], "X.zarr")
-    chunks = list(Path("X.zarr").rglob("c.*"))
+    chunks = [file for file in Path("X.zarr").rglob("c.*") if "tail" not in file.parent.name]
     assert len(chunks) >= 2
     for chunk in chunks:
         whole = chunk.read_bytes()

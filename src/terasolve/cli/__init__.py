@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import terasolve as ts
-from terasolve.cli import demo, matrices, solving
+from terasolve.cli import appraising, demo, matrices, solving
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -23,6 +23,8 @@ for command in (
     matrices.compress,
     matrices.svd,
     solving.solve,
+    solving.scan,
+    appraising.appraise,
 ):
     app.command(no_args_is_help=True)(command)
 

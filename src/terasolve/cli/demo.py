@@ -11,16 +11,12 @@ import terasolve as ts
 from terasolve.cli.options import show
 
 _STATIONS, _SHAPE = 1024, (24, 48, 64)
-#: The damping at which this survey is fitted to its noise.
-_DAMPING = 0.42
 _MARKER = "README.txt"
 _ABOUT = "Written by terasolve demo, which replaces these files when it is run again.\n"
 
 
 def demo(out: Annotated[Path, typer.Argument(help="A folder for the results.")]) -> None:
     """Invert a generated gravity survey, and draw the result."""
-    from terasolve.report.slices import slices  # Matplotlib is slow to import.
-
     _claim(out)
     survey = ts.problems.gravity_survey(_STATIONS, shape=_SHAPE)
     assert survey.weights is not None
@@ -37,12 +33,14 @@ def demo(out: Annotated[Path, typer.Argument(help="A folder for the results.")])
     show(f"svd: {out / 'S.zarr'}", S._facts(), started)
 
     started = time.monotonic()
-    result = ts.solve(M, survey.b, sigma=survey.sigma, damping=_DAMPING, weights=survey.weights)
+    result = ts.solve(
+        M, survey.b, sigma=survey.sigma, weights=survey.weights, preconditioner=S, refine=survey.A
+    )
     np.save(out / "x.npy", result.x)
     show(f"solve: {out / 'x.npy'}", {"sigma": f"{survey.sigma:.4g}", **result._facts()}, started)
 
     models = {"true": survey.x, "recovered": result.x}
-    slices(models, survey.A.grid, label="density contrast (kg/m³)").savefig(
+    ts.plot.slices(models, survey.A.grid, label="density contrast (kg/m³)").savefig(
         out / "model.png", dpi=110
     )
     print(f"True against recovered model: {out / 'model.png'}")

@@ -74,8 +74,11 @@ def compress(
 def svd(
     matrix: options.Matrix,
     store: options.Store,
-    rank: Annotated[int, typer.Option(help="The number of singular values.")],
-    seed: Annotated[int, typer.Option(help="The seed of the random sketch.")] = 0,
+    rank: Annotated[int | None, typer.Option(help="The number of singular values.")] = None,
+    tol: Annotated[
+        float | None, typer.Option(help="Find the rank for this Frobenius error.")
+    ] = None,
+    seed: options.Seed = 0,
     oversampling: Annotated[
         int | None, typer.Option(help="Vectors in the sketch beyond the rank.")
     ] = None,
@@ -94,6 +97,7 @@ def svd(
             A,
             store,
             rank=rank,
+            tol=tol,
             seed=seed,
             oversampling=oversampling,
             power_iterations=power_iterations,

@@ -64,7 +64,9 @@ class DaskRunner(Runner):
         self.workers = len(workers)
         # Going round the scheduler halves the copying, but workers elsewhere may be out of reach.
         local = all(worker["host"] in ("127.0.0.1", "localhost") for worker in workers.values())
-        self._direct = True if local and "127.0.0.1" in client.scheduler.address else None
+        self._direct = (
+            True if local and "127.0.0.1" in getattr(client.scheduler, "address", "") else None
+        )
         limits = [worker["memory_limit"] for worker in workers.values() if worker["memory_limit"]]
         if memory is not None:
             limits.append(parse_memory(memory))

@@ -1,11 +1,13 @@
 """The operator behind a compressed store."""
 
 from collections import Counter
+from typing import cast
 
 from terasolve.cluster.memory import format_bytes
 from terasolve.compression.basis import WaveletBasis
-from terasolve.operators.operator import Operator, Origin
-from terasolve.operators.stored import stored_blocks
+from terasolve.compression.residue import Residue
+from terasolve.operators.operator import Deviation, Operator, Origin
+from terasolve.operators.stored import StoredBlock, stored_blocks
 from terasolve.store.manifest import Store
 
 KIND = "compressed"
@@ -41,6 +43,19 @@ class Compressed(Operator):
         self.error: float = store.manifest["error"]
         self.nnz: int = sum(record["nnz"] for record in records)
         self.ratio: float = sum(record["source_bytes"] for record in records) / store.nbytes
+
+    @property
+    def _stands_for(self) -> str:
+        return "compressed matrix"
+
+    def _deviation(self) -> Deviation | None:
+        if not self.error:
+            return None
+        blocks = [Residue(cast(StoredBlock, block)) for block in self._blocks]
+        operator = Operator(blocks, self.grid, self.dtype, self._origin, self._bases)
+        return Deviation(
+            operator, 0.0, lambda factor: f"compress with tol={self.error / factor:.1g}"
+        )
 
     def _facts(self) -> dict[str, str]:
         records = self._store.manifest["blocks"]

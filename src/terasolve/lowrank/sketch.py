@@ -46,11 +46,15 @@ class Factors:
 class Sketch:
     """The state of the iteration on one matrix."""
 
-    def __init__(self, passes: Passes, data: Workspace, model: Workspace, seed: int) -> None:
-        self.passes, self.data, self.model, self.seed = passes, data, model, seed
+    #: Where m × l and n × l matrices live. To be set for the width, before each `factor`.
+    data: Workspace
+    model: Workspace
+
+    def __init__(self, passes: Passes, seed: int) -> None:
+        self.passes, self.seed = passes, seed
         #: A power of two near 1/‖A‖, which keeps Aᴴ A X within the range of single precision.
         self.scale = 1.0
-        self.probes = Random((model.height, PROBES), model.dtype, seed, first=1 << 23)
+        self.probes = Random((passes.shape[1], PROBES), passes.dtype, seed, first=1 << 23)
         #: A times the probes, once the first pass is made.
         self.answers: Array | None = None
 
@@ -61,7 +65,7 @@ class Sketch:
         given = 0 if start is None else start.shape[1]
         X: Tall = Random((self.model.height, width - given), self.model.dtype, self.seed, given)
         if start is not None:
-            X = Beside(start, X)
+            X = Beside(start, X) if width > given else start
         last = _MOST_PASSES if power_iterations is None else power_iterations + 1
         precision = epsilon(self.model.dtype)
         with progress("svd") as shown:

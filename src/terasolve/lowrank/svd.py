@@ -1,34 +1,39 @@
 """`svd`: the leading singular values and vectors of any operator, in a few passes."""
 
-import functools
-import zlib
 from contextlib import ExitStack
 
 import numpy as np
 from distributed import Client
 
 from terasolve import checks
-from terasolve.arrays import Array, spans
+from terasolve.arrays import epsilon
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.memory import MemoryLike
 from terasolve.cluster.runner import Runner
-from terasolve.errors import TerasolveError
-from terasolve.lowrank.sketch import PROBES, Sketch
-from terasolve.lowrank.tall import Tall, Workspace, product
+from terasolve.errors import TerasolveError, warn
+from terasolve.lowrank.output import truncate
+from terasolve.lowrank.sketch import PROBES, Factors, Sketch
+from terasolve.lowrank.tall import Tall, Workspace
 from terasolve.operators.lowrank import KIND, LowRank
+from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Passes
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.operators.writing import output_location
-from terasolve.store.chunks import METADATA, Json, Layout, chunk_name
-from terasolve.store.location import Location, PathLike, StorageOptions
+from terasolve.store.location import PathLike, StorageOptions
 from terasolve.store.manifest import Draft, drafting
+
+#: The rank that a search for ``tol`` tries first. It doubles from there.
+_FIRST_RANK = 16
+#: The sketch's own rounding errors come to some tens of machine epsilons.
+_LEAST_TOL_IN_EPSILONS = 50
 
 
 def svd(
     A: MatrixLike,
     store: PathLike | None = None,
     *,
-    rank: int,
+    rank: int | None = None,
+    tol: float | None = None,
     seed: int = 0,
     oversampling: int | None = None,
     power_iterations: int | None = None,
@@ -43,8 +48,10 @@ def svd(
     A : operator or matrix
     store : path or URL, optional
         Where U and V go, in panels. Without it they stay in this process's memory.
-    rank : int
-        The number of singular values.
+    rank : int, optional
+        The number of singular values. With ``tol``, the most that may be used.
+    tol : float, optional
+        Find the rank at which the relative Frobenius error is this, by growing the sketch.
     seed : int
         The same seed gives the same result, to rounding, on any number of workers.
     oversampling : int, optional
@@ -67,47 +74,70 @@ def svd(
     array([3., 2.])
     """
     operator = as_operator(A)
-    most = min(operator.shape)
-    if checks.integer("rank", rank) > most:
-        m, n = operator.shape
-        raise TerasolveError(
-            f"rank={rank} is more than a {m:,} x {n:,} matrix has: at most {most:,}."
-        )
-    checks.integer("seed", seed, least=0)
-    if power_iterations is not None:
-        checks.integer("power_iterations", power_iterations, least=0)
-    # Whole cache lines of vectors multiply fastest.
-    extra = (
-        16 * -(-(rank + max(16, rank // 2)) // 16) - rank if oversampling is None else oversampling
-    )
-    width = min(most, rank + checks.integer("oversampling", extra, least=0))
+    if rank is None and tol is None:
+        raise TerasolveError("Give svd a rank, or a tol to find the rank from.")
+    rank = checks.rank(rank, operator.shape)
+    least = _LEAST_TOL_IN_EPSILONS * epsilon(operator.dtype)
+    if tol is not None and (tol := checks.number("tol", tol, below=1)) < least:
+        raise TerasolveError(f"tol={tol:g} is beyond {operator.dtype}. Use at least {least:.1g}.")
+    seed = checks.integer("seed", seed, least=0)
+    for name, value in [("power_iterations", power_iterations), ("oversampling", oversampling)]:
+        if value is not None:
+            checks.integer(name, value, least=0)
     runner = choose_runner(client, memory)
     with ExitStack() as stack:
         draft = None
         if store is not None:
             root = output_location(store, storage_options, operator)
             draft = stack.enter_context(drafting(root, KIND, operator._origin.locations))
-        passes = operator._passes(runner)
-        data, model = _workspaces(passes, runner, width, draft)
-        sketch = Sketch(passes, data, model, seed)
-        factors = sketch.factor(rank, width, power_iterations)
-        errors, seen = sketch.errors(factors)
-        # A pair of singular vectors has a free sign or phase. Tying it to a probe makes it repeat.
-        phases = np.where(seen == 0, 1, seen / np.abs(np.where(seen == 0, 1, seen)))[:rank]
-        to_U, to_V = factors.to_U[:, :rank] * phases, factors.to_V[:, :rank] * phases
-        s = factors.s[:rank]
-        facts: Json = {"error": float(errors[rank]), "passes": passes.count}
-        if draft is None:
-            U = data.times(factors.left, to_U).rows(slice(0, data.height))
-            V = model.times(factors.right, to_V).rows(slice(0, model.height))
-            return LowRank.held(U, s, V, operator.grid, facts)
-        facts["U"] = _write_factor(factors.left, to_U, data, draft, "U")
-        facts["V"] = _write_factor(factors.right, to_V, model, draft, "V")
-        (draft.location / "scratch").remove()
-        facts |= {"shape": operator.shape, "dtype": operator.dtype.name}
-        facts["options"] = {"rank": int(rank), "seed": int(seed)}
-        nbytes = facts["U"]["bytes"] + facts["V"]["bytes"]
-        return LowRank.stored(draft.commit(facts, operator.grid, {"s": s}, nbytes))
+        return factorise(operator, runner, draft, rank, tol, seed, oversampling, power_iterations)
+
+
+def factorise(
+    operator: Operator,
+    runner: Runner,
+    draft: Draft | None,
+    rank: int | None,
+    tol: float | None = None,
+    seed: int = 0,
+    oversampling: int | None = None,
+    power_iterations: int | None = None,
+) -> LowRank:
+    """`svd` for arguments that have been checked."""
+    most, passes = min(operator.shape), operator._passes(runner)
+    options = {"rank": rank, "tol": tol, "seed": seed}
+    sketch = Sketch(passes, seed)
+
+    def run(rank: int, power_iterations: int | None, earlier: Factors | None) -> Factors:
+        # Whole cache lines of vectors multiply fastest.
+        width = 16 * -(-(rank + max(16, rank // 2)) // 16)
+        width = min(most, width if oversampling is None else rank + oversampling)
+        start: Tall | None = None
+        if earlier is not None:
+            start = sketch.model.times(earlier.right, earlier.to_V[:, :width])
+            earlier.left.release()
+            earlier.right.release()
+        sketch.data, sketch.model = _workspaces(passes, runner, width, draft)
+        return sketch.factor(rank, width, power_iterations, start)
+
+    limit = rank or most
+    if tol is None:
+        return truncate(operator, sketch, run(limit, power_iterations, None), limit, draft, options)
+    tried, factors, settled = min(_FIRST_RANK, limit), None, False
+    while True:
+        # While the sketch grows, each pass is also a power iteration for its older columns.
+        factors = run(tried, power_iterations if settled else 0, factors)
+        enough = np.flatnonzero(sketch.errors(factors)[0][1 : limit + 1] <= tol)
+        if settled and (enough.size or tried == limit):
+            break
+        settled = bool(enough.size) or tried == limit
+        tried = int(enough[0]) + 1 if enough.size else min(2 * tried, limit)
+    S = truncate(
+        operator, sketch, factors, int(enough[0]) + 1 if enough.size else limit, draft, options
+    )
+    if S.error > tol:
+        warn(f"At rank {S.rank:,} the error is {S.error:.2g}, still above tol={tol:g}.")
+    return S
 
 
 def _workspaces(
@@ -127,29 +157,3 @@ def _workspaces(
             scratch = draft.location / "scratch" / side
         spaces.append(Workspace(height, passes.dtype, runner, batch, scratch))
     return spaces[0], spaces[1]
-
-
-def _write_factor(tall: Tall, small: Array, space: Workspace, draft: Draft, name: str) -> Json:
-    """Store tall · small in panels. Returns the manifest's entry."""
-    shape = tall.shape[0], small.shape[1]
-    # Equal panels, since Zarr pads a short last one.
-    count = -(-shape[0] // space.panel_rows(tall.shape[1]))
-    layout = Layout(shape, (-(-shape[0] // count), shape[1]), tall.dtype.name, None)
-    location = draft.location / name
-    location.write_all({METADATA: layout.metadata()})
-    write = functools.partial(_write_panel, tall, small, location, layout)
-    checksums = space.over_panels(write, spans(shape[0], layout.chunks[0]))
-    nbytes = len(checksums) * layout.chunks[0] * shape[1] * tall.dtype.itemsize
-    return {
-        "path": f"{draft.name}/{name}",
-        "shape": shape,
-        "chunks": layout.chunks,
-        "crc32": checksums,
-        "bytes": nbytes + len(layout.metadata()),
-    }
-
-
-def _write_panel(tall: Tall, small: Array, location: Location, layout: Layout, rows: slice) -> int:
-    stored = layout.encode(product(tall, small, rows))
-    location.write_all({chunk_name(rows.start // layout.chunks[0], 0): stored})
-    return zlib.crc32(stored)

@@ -6,6 +6,7 @@ a time, and only l × l results come back.
 
 import functools
 import itertools
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -166,7 +167,6 @@ class Workspace:
     ) -> None:
         self.height, self.dtype, self.batch, self.scratch = height, dtype, batch, scratch
         self.runner = runner.here if scratch is None else runner
-        self._made = 0
 
     def panel_rows(self, columns: int) -> int:
         """Rows in a panel. A thread holds one, its product and their tiles in transit."""
@@ -176,10 +176,9 @@ class Workspace:
     def empty(self, columns: int) -> Held | Tiled:
         if self.scratch is None:
             return Held(np.empty((self.height, columns), self.dtype))
-        self._made += 1
         chunks = self.panel_rows(columns), min(self.batch, columns)
         layout = Layout((self.height, columns), chunks, self.dtype.name, None)
-        location = self.scratch / str(self._made)
+        location = self.scratch / uuid.uuid4().hex
         location.write_all({METADATA: layout.metadata()})
         return Tiled(location, layout)
 

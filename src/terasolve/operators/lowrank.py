@@ -1,6 +1,6 @@
 """The operator U diag(s) Vᴴ, with its tall factors in panels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from terasolve.cluster.runner import Runner
 from terasolve.grid import Grid
 from terasolve.operators.block import Block, Rows
 from terasolve.operators.dense import DenseRows
-from terasolve.operators.operator import Operator, Origin
+from terasolve.operators.operator import Deviation, Operator, Origin
 from terasolve.operators.passes import Passes
 from terasolve.operators.sources import as_operator
 from terasolve.store.chunks import Json, Layout, chunk_name, verified
@@ -42,57 +42,75 @@ class LowRank(Operator):
 
     def __init__(
         self,
-        U: Operator,
+        factors: Mapping[str, Operator],
         s: Array,
-        V: Operator,
         grid: Grid,
         facts: Json,
         store: Store | None = None,
     ) -> None:
+        U, V = factors["U"], factors["V"]
         origin = Origin.joined("low-rank factors", [U._origin, V._origin])
-        basis = _RightFactor(V, s)
-        super().__init__(U._blocks, grid, U.dtype, origin, [basis] * len(U._blocks))
-        self._left, self._right, self._store, self._record = U, V, store, facts
+        super().__init__(U._blocks, grid, U.dtype, origin, [_RightFactor(V, s)] * len(U._blocks))
+        self._factors, self._left, self._right = factors, U, V
+        self._record, self._store = facts, store
+        self._held: Mapping[str, Array] | None = None
         self.s, self.rank = s, s.size
         self.error: float = facts["error"]
         self.passes: int = facts["passes"]
 
     @classmethod
-    def held(cls, U: Array, s: Array, V: Array, grid: Grid, facts: Json) -> "LowRank":
+    def held(cls, arrays: Mapping[str, Array], s: Array, grid: Grid, facts: Json) -> "LowRank":
         """From factors in memory."""
-        origin = Origin("array", in_memory=True, immutable=True)
-        left, right = as_operator(U), as_operator(V)
-        left._origin = right._origin = origin
-        result = cls(left, s, right, grid, facts)
-        result._held = U, V
+        factors = {name: as_operator(values) for name, values in arrays.items()}
+        for factor in factors.values():
+            factor._origin = Origin("array", in_memory=True, immutable=True)
+        result = cls(factors, s, grid, facts)
+        result._held = arrays
         return result
 
     @classmethod
     def stored(cls, store: Store) -> "LowRank":
         """From a store that `svd` wrote."""
-        factors = []
-        for name in ("U", "V"):
-            record = store.manifest[name]
-            layout = Layout(
-                tuple(record["shape"]), tuple(record["chunks"]), store.manifest["dtype"], None
-            )
+        factors, dtype = {}, store.manifest["dtype"]
+        for name, record in store.manifest["factors"].items():
+            layout = Layout(tuple(record["shape"]), tuple(record["chunks"]), dtype, None)
             location = store.root / record["path"]
             panels = [Panel(location, layout, i, crc) for i, crc in enumerate(record["crc32"])]
             origin = Origin("factor", (store.root,), immutable=True)
-            factors.append(
-                Operator(panels, Grid((layout.shape[1],)), np.dtype(layout.dtype), origin)
-            )
-        return cls(factors[0], store.arrays["s"], factors[1], store.grid, store.manifest, store)
+            factors[name] = Operator(panels, Grid((layout.shape[1],)), np.dtype(dtype), origin)
+        return cls(factors, store.arrays["s"], store.grid, store.manifest, store)
 
-    _held: tuple[Array, Array] | None = None
+    @property
+    def _stands_for(self) -> str:
+        return "low-rank factors"
+
+    def _deviation(self) -> Deviation | None:
+        """A few random mixtures of the singular triplets that the sketch found beyond the rank."""
+        if not self._record["tail"]["scale"]:
+            return None
+        U, V, tail = self._factors["tail_U"], self._factors["tail_V"], self._record["tail"]
+        bases = [_RightFactor(V, np.full(V.shape[1], tail["scale"]))] * len(U._blocks)
+        operator = Operator(U._blocks, self.grid, self.dtype, self._origin, bases)
+        return Deviation(operator, tail["stiffness"], self._mend)
+
+    def _mend(self, factor: float) -> str:
+        if self.rank == min(self.shape) or self.error < self._record["source_error"]:
+            return (
+                f"factor a matrix compressed with tol={self._record['source_error'] / factor:.1g}"
+            )
+        # The singular values are taken to go on falling by the power law of their second half.
+        half = self.rank // 2
+        fall = np.log(self.s[half] / max(self.s[-1], 1e-300)) / np.log((self.rank + 1) / (half + 1))
+        rank = min(self.rank * factor ** (1 / max(fall, 0.25)), *self.shape)
+        return f"use a rank of about {int(np.ceil(rank)):,}"
 
     @property
     def U(self) -> Any:
-        return _lazy(self._left._blocks, self.dtype) if self._held is None else self._held[0]
+        return _lazy(self._left._blocks, self.dtype) if self._held is None else self._held["U"]
 
     @property
     def Vt(self) -> Any:
-        V = _lazy(self._right._blocks, self.dtype) if self._held is None else self._held[1]
+        V = _lazy(self._right._blocks, self.dtype) if self._held is None else self._held["V"]
         return (V.conj() if self.dtype.kind == "c" else V).T
 
     def _facts(self) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """The operator that every matrix becomes: row blocks behind SciPy's interface."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -50,6 +50,18 @@ class Origin:
         )
 
 
+@dataclass(frozen=True)
+class Deviation:
+    """What an approximate operator knows of its own error E."""
+
+    #: A stand-in for E, of about its size and structure.
+    operator: "Operator"
+    #: E's squared singular values over the stand-in's, where they hold a solution back; else 0.
+    stiffness: float
+    #: Advice on how to shrink the error by a factor.
+    mend: Callable[[float], str]
+
+
 class Operator(LinearOperator):  # type: ignore[misc]
     """A matrix held as row blocks: a SciPy ``LinearOperator`` with an exact adjoint.
 
@@ -67,6 +79,8 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
     shape: tuple[int, int]
     dtype: DType
+    #: The grids of operators that were stacked side by side.
+    _column_grids: list[Grid] | None = None
 
     def __init__(
         self,
@@ -87,6 +101,15 @@ class Operator(LinearOperator):  # type: ignore[misc]
     def _nbytes(self) -> int:
         """The size of all blocks once loaded."""
         return sum(block.nbytes for block in self._blocks)
+
+    def _deviation(self) -> Deviation | None:
+        """None if the operator is exact."""
+        return None
+
+    @property
+    def _stands_for(self) -> str:
+        """What a χ² computed with this operator is the χ² of."""
+        return "matrix"
 
     def _placed(self, runner: Runner) -> tuple[list[Placed], list[Basis | None]]:
         """The blocks, cut to fit the runner's memory, and the distinct bases that they index."""

@@ -54,6 +54,11 @@ class SparseRows:
         )
 
     @classmethod
+    def zeros(cls, shape: tuple[int, int], dtype: DType) -> "SparseRows":
+        indptr, indices = np.zeros(shape[0] + 1, np.int64), np.zeros(0, index_dtype(shape[1]))
+        return cls(indptr, indices, np.zeros(0, dtype), shape[1])
+
+    @classmethod
     def joined(cls, parts: Sequence["SparseRows"]) -> "SparseRows":
         """One below the other."""
         counts = np.concatenate([[0], *(np.diff(part.indptr) for part in parts)])

@@ -1,6 +1,8 @@
 """Physics that makes rows, and generated problems with a known answer."""
 
+from terasolve.problems.classic import classic
 from terasolve.problems.gravity import gravity
-from terasolve.problems.synthetic import Problem, gravity_survey
+from terasolve.problems.rays import straight_rays
+from terasolve.problems.synthetic import Problem, crosswell, gravity_survey
 
-__all__ = ["Problem", "gravity", "gravity_survey"]
+__all__ = ["Problem", "classic", "crosswell", "gravity", "gravity_survey", "straight_rays"]

@@ -1,6 +1,5 @@
 """The vertical gravity of rectangular prisms."""
 
-import hashlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +7,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from terasolve import checks
 from terasolve.arrays import Array, DType, kernel
-from terasolve.errors import TerasolveError
 from terasolve.grid import Grid
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import from_rows
+from terasolve.problems.geometry import points, prism_grid, version_of
 
 #: Newton's constant (CODATA 2018) times mGal per m/s².
 _MGAL = 6.6743e-11 * 1e5
@@ -40,38 +39,15 @@ def gravity(stations: ArrayLike, grid: Grid, *, dtype: DTypeLike = "float32") ->
     >>> (gravity([[0, 0, 50]], slab) @ np.array([1000.0])).round(3)
     array([4.194])
     """
-    rows = _GravityRows(station_array(stations), prism_grid(grid), checks.matrix_dtype(dtype))
-    assert grid.edges is not None
-    digest = hashlib.sha256(rows.stations.tobytes()).hexdigest()
+    rows = _GravityRows(points("stations", stations), prism_grid(grid), checks.matrix_dtype(dtype))
     shape = len(rows.stations), grid.columns
-    return from_rows(rows, shape=shape, dtype=dtype, grid=grid, version=f"gravity-{digest}")
-
-
-def station_array(stations: ArrayLike) -> Array:
-    """Stations as an (m, 3) array of easting, northing and upward."""
-    try:
-        if isinstance(stations, tuple) and len(stations) == 3:
-            stations = np.column_stack([np.ravel(c) for c in np.broadcast_arrays(*stations)])
-        array = np.array(stations, dtype=float, order="C")
-    except (TypeError, ValueError) as error:
-        raise TerasolveError(f"The stations are not an array of numbers: {error}") from None
-    if array.ndim != 2 or array.shape[1] != 3 or not array.size:
-        raise TerasolveError(
-            f"stations must have shape (m, 3): easting, northing, upward. Got {array.shape}."
-        )
-    bad = ~np.isfinite(array).all(axis=1)
-    if bad.any():
-        raise TerasolveError(f"Station {bad.argmax()} has a coordinate that is not finite.")
-    return array
-
-
-def prism_grid(grid: Grid) -> Grid:
-    """The grid, if it has three axes with coordinates."""
-    if not isinstance(grid, Grid) or grid.edges is None or len(grid.shape) != 3:
-        raise TerasolveError(
-            "Prisms need coordinates: use Grid.from_edges(upward, northing, easting)."
-        )
-    return grid
+    return from_rows(
+        rows,
+        shape=shape,
+        dtype=dtype,
+        grid=grid,
+        version=version_of("gravity", grid, rows.stations),
+    )
 
 
 @dataclass(frozen=True)

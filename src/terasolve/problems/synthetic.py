@@ -9,6 +9,7 @@ from terasolve.arrays import Array, norm
 from terasolve.grid import Grid
 from terasolve.operators.operator import Operator
 from terasolve.problems.gravity import gravity
+from terasolve.problems.rays import straight_rays
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,3 +94,33 @@ def gravity_survey(
     b, sigma = add_noise(exact, noise, rng)
     weights = grid.to_columns((15 - upward) ** -0.8)
     return Problem(gravity(places, grid), b, model.ravel(), sigma, weights)
+
+
+def crosswell(rays: int = 20, *, cells: int = 50, noise: float = 0.01, seed: int = 0) -> Problem:
+    """Straight rays between two wells 100 m apart and 100 m deep: a mildly ill-posed problem.
+
+    Parameters
+    ----------
+    rays : int
+        Sources in one well, and receivers in the other. Each pair is a row.
+    cells : int
+        Along each side.
+    noise, seed
+        As in `gravity_survey`.
+
+    Examples
+    --------
+    >>> crosswell().A.shape
+    (400, 2500)
+    """
+    edges = np.linspace(0, 100, checks.integer("cells", cells) + 1)
+    grid = Grid((cells, cells), edges=(-edges, edges))
+    depths = -100 * (np.arange(checks.integer("rays", rays)) + 0.5) / rays
+    left, right = (np.ravel(ends) for ends in np.meshgrid(depths, depths, indexing="ij"))
+    A = straight_rays((0 * left, left), (0 * right + 100, right), grid)
+    up, east = np.meshgrid(*grid.centers, indexing="ij")
+    fast = np.exp(-((up + 35) ** 2 + (east - 35) ** 2) / 300)
+    slow = np.exp(-((up + 65) ** 2 + (east - 65) ** 2) / 400)
+    x = 5e-5 * (slow - fast).ravel()
+    b, sigma = add_noise(A @ x, noise, np.random.default_rng(checks.integer("seed", seed, least=0)))
+    return Problem(A, b, x, sigma)

@@ -1,15 +1,20 @@
 """Sections through models on a grid."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from terasolve.arrays import Array
 from terasolve.grid import Grid, GridLike, grid_for
+from terasolve.report.canvas import new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _AXES = ("upward", "northing", "easting")
 
@@ -42,7 +47,7 @@ def slices(
     if len(layout.shape) == 1:
         return _lines(cells, layout, label)
     cuts = _cuts(next(iter(cells.values())))
-    figure = Figure(figsize=(5.0 * len(cells) + 1.0, 1.6 + 2.0 * len(cuts)), layout="constrained")
+    figure = new_figure(5.0 * len(cells) + 1.0, 1.6 + 2.0 * len(cuts))
     heights = (2.0, 1.0)[: len(cuts)]
     rows = figure.subplots(
         len(cuts), len(cells), squeeze=False, height_ratios=heights, sharey="row"
@@ -93,7 +98,7 @@ def _image(
 
 
 def _lines(cells: dict[str, Array], grid: Grid, label: str) -> Figure:
-    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    figure = new_figure(7, 3.6)
     axes = figure.subplots()
     for name, values in cells.items():
         axes.plot(grid.centers[0], values, label=name)

@@ -13,8 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from terasolve.arrays import Array, norm
-from terasolve.cluster.progress import progress
-from terasolve.solvers.statement import System
+from terasolve.solvers.system import Steps, System
 
 #: Residuals and dampings this far below the rest of the problem are lost to rounding.
 _NEGLIGIBLE = 2e-15
@@ -35,79 +34,119 @@ class Iterate:
     #: χ² and ``error`` after each iteration.
     history: list[tuple[float, float]] = field(default_factory=list)
 
-    @property
-    def chi2(self) -> float:
-        return norm(self.residual) ** 2 / self.residual.size
 
+@dataclass(frozen=True)
+class Conjugate:
+    """The normal equations of a system at one damping, and how to iterate on them."""
 
-def minimise(system: System, damping: float, rtol: float, max_iterations: int) -> Iterate:
-    """Iterate until the error is under ``rtol``, as confirmed on a freshly computed residual."""
-    z = system.zeros()
-    residual, gradient = system.misfit(z)
-    now, spectrum = Iterate(z, residual), _Spectrum(damping, norm(gradient), rtol)
-    if spectrum.initial == 0:
-        now.error, now.converged = 0.0, True
-        return now
-    with progress("solve") as shown:
+    system: System
+    damping: float
+    rtol: float
+    max_iterations: int
+    #: Applies an approximate inverse of H, scaled so that its largest eigenvalue is 1.
+    precondition: Callable[[Array], Array] | None = None
+    #: Called after each iteration.
+    watch: Callable[[Iterate], None] | None = None
+
+    def minimise(self, start: Array | None = None, push: Array | float = 0.0) -> Steps[Iterate]:
+        """Iterate until the error is under ``rtol``, as confirmed on a fresh residual.
+
+        ``push`` is added to the right-hand side.
+        """
+        data, back = self.system.start
+        gradient = back + push
+        now, spectrum = Iterate(self.system.zeros(), data.copy()), self._spectrum(gradient)
+        if spectrum.initial == 0:
+            return replace(now, error=0.0, converged=True)
+        if start is not None and start.any():
+            now.z = start.copy()
+            gradient = yield from self._refresh(now, push)
+            if spectrum.proves(norm(gradient), now):
+                return now
         change = np.inf
         for _ in range(_MOST_RESTARTS):
             before = replace(now, z=now.z.copy(), residual=now.residual.copy())
-            settled = _descend(system, now, gradient, spectrum, max_iterations, shown.advance)
+            settled = yield from self._descend(now, gradient, spectrum)
             if spectrum.singular and before.error < np.inf:
                 # What was left of the residual lay in a null space, and only led astray.
                 return before
-            now.residual, back = system.misfit(now.z)
-            gradient = back - damping * now.z - system.statement.smooth(now.z)
+            gradient = yield from self._refresh(now, push)
             now.error = spectrum.error(norm(gradient), norm(now.z))
             previous, change = change, norm(now.z - before.z) / (norm(now.z) or 1.0)
             # Rounding puts a floor under the bound. Below it, a restart's correction is the error.
             if settled:
                 now.error = max(min(now.error, change), spectrum.attainable)
-            now.converged = settled and now.error <= rtol
-            hopeless = spectrum.attainable > rtol or change > previous / 2
-            if now.converged or hopeless or len(now.history) >= max_iterations:
+            now.converged = settled and now.error <= self.rtol
+            hopeless = spectrum.attainable > self.rtol or change > previous / 2
+            if now.converged or hopeless or len(now.history) >= self.max_iterations:
                 break
-    return now
+        return now
 
+    def correct(self, data: Array | None, push: Array | float = 0.0) -> Steps[Iterate]:
+        """The minimum for other data, in one run and with no confirming pass."""
+        zeros = self.system.zeros()
+        if data is None:
+            data, gradient = 0 * self.system.statement.b, zeros + push
+        else:
+            gradient = push - (yield None, data)[1]
+        now, spectrum = Iterate(zeros, data.copy()), self._spectrum(gradient)
+        now.converged = not gradient.any() or (yield from self._descend(now, gradient, spectrum))
+        return now
 
-def _descend(
-    system: System,
-    now: Iterate,
-    gradient: Array,
-    spectrum: "_Spectrum",
-    max_iterations: int,
-    report: Callable[[int, str], None],
-) -> bool:
-    """One run of conjugate gradients. True if it ended by its own test."""
-    damping, direction = spectrum.damping, gradient.copy()
-    size = norm(gradient)
-    spectrum.restart(size)
-    while len(now.history) < max_iterations:
-        # A unit direction keeps products in range, whatever the units of the problem.
-        length = norm(direction)
-        unit = direction / length
-        image, curved = system.normal(unit)
-        curved += damping * unit + system.statement.smooth(unit)
-        curvature = np.vdot(unit, curved).real
-        if not curvature > 0:
-            return False
-        alpha = (size / length) ** 2 / curvature
-        now.z += alpha * length * unit
-        now.residual -= alpha * length * image
-        gradient -= alpha * length * curved
-        previous, size = size, norm(gradient)
-        beta = (size / previous) ** 2
-        spectrum.record(alpha, beta)
-        now.error = spectrum.error(size, norm(now.z))
-        now.history.append((now.chi2, now.error))
-        report(1, f"error {now.error:.0e}")
-        if spectrum.enough(size, now.error):
+    def _spectrum(self, gradient: Array) -> "_Spectrum":
+        return _Spectrum(self.damping, norm(gradient), self.rtol)
+
+    def _refresh(self, now: Iterate, push: Array | float) -> Steps[Array]:
+        """Compute the residual anew, and return the gradient."""
+        r, back = yield now.z, self.system.start[0]
+        now.residual = -r
+        gradient: Array = push - back - self.system.statement.penalty(now.z, self.damping)
+        return gradient
+
+    def _descend(self, now: Iterate, gradient: Array, spectrum: "_Spectrum") -> Steps[bool]:
+        """One run of conjugate gradients. True if it ended by its own test."""
+        statement = self.system.statement
+        if not gradient.any():
             return True
-        if spectrum.exhausted(size):
-            return False
-        direction *= beta
-        direction += gradient
-    return False
+        spectrum.restart(norm(gradient))
+        direction, weight = self._preconditioned(gradient)
+        direction = direction.copy()
+        while len(now.history) < self.max_iterations:
+            # A unit direction keeps products in range, whatever the units of the problem.
+            length = norm(direction)
+            unit = direction / length
+            image, curved = yield unit, None
+            curved += statement.penalty(unit, self.damping)
+            curvature = np.vdot(unit, curved).real
+            if not curvature > 0:
+                return False
+            alpha = (weight / length) ** 2 / curvature
+            now.z += alpha * length * unit
+            now.residual -= alpha * length * image
+            gradient -= alpha * length * curved
+            previous, size = weight, norm(gradient)
+            downhill, weight = self._preconditioned(gradient)
+            beta = (weight / previous) ** 2
+            spectrum.record(alpha, beta, curvature)
+            now.error = spectrum.error(size, norm(now.z))
+            now.history.append((statement.chi2(now.residual), now.error))
+            if self.watch is not None:
+                self.watch(now)
+            if spectrum.enough(size, now.error):
+                return True
+            if spectrum.exhausted(size):
+                return False
+            direction *= beta
+            direction += downhill
+        return False
+
+    def _preconditioned(self, gradient: Array) -> tuple[Array, float]:
+        """P⁻¹ g and √(gᴴ P⁻¹ g)."""
+        size = norm(gradient)
+        if self.precondition is None or size == 0:
+            return gradient, size
+        downhill = self.precondition(gradient)
+        return downhill, (size * abs(np.vdot(gradient / size, downhill))) ** 0.5
 
 
 class _Spectrum:
@@ -124,12 +163,12 @@ class _Spectrum:
         self._floor = _NEGLIGIBLE * gradient
         self._diagonal, self._beside, self._carried, self._checked = [], [], 0.0, 0
 
-    def record(self, alpha: float, beta: float) -> None:
+    def record(self, alpha: float, beta: float, curvature: float) -> None:
         """Extend the Lanczos matrix by a step of conjugate gradients."""
         self._diagonal.append(1 / alpha + self._carried)
         self._beside.append(beta**0.5 / alpha)
         self._carried = beta / alpha
-        self._largest = max(self._largest, self._diagonal[-1])
+        self._largest = max(self._largest, self._diagonal[-1], curvature)
 
     @property
     def _proven(self) -> bool:
@@ -148,6 +187,13 @@ class _Spectrum:
             self._smallest = min(self._smallest, max(least, _NEGLIGIBLE) * self._largest)
             self._checked = steps
         return gradient / self._smallest / z
+
+    def proves(self, gradient: float, now: Iterate) -> bool:
+        """Whether the bound already holds, before any iteration."""
+        now.converged = self.damping > 0 and gradient <= self.rtol * self.damping * norm(now.z)
+        if now.converged:
+            now.error = gradient / self.damping / norm(now.z)
+        return now.converged
 
     def enough(self, gradient: float, error: float) -> bool:
         # An eigenvalue can hide from the Ritz values until the residual is as small as its share.

@@ -6,6 +6,7 @@ import numpy as np
 
 from terasolve.arrays import Array
 from terasolve.grid import Grid
+from terasolve.solvers.rules import Curve
 
 HISTORY = np.dtype([("chi2", float), ("error", float)])
 
@@ -18,14 +19,28 @@ class Solution:
     ----------
     x : array of shape (n,)
         The model, in double precision.
-    damping : float
+    damping, smoothing : float
+        As given, or as a rule chose them.
     chi2 : float
-        The mean square of ``(A x − b) / sigma``.
+        The mean square of ``(A x − b) / sigma``, over the rows that were kept.
+    chi2_from : str
+        The kind of operator that ``chi2`` was computed with. From ``"low-rank factors"`` alone it
+        can be far from the matrix's own.
+    model_error : float
+        The estimated relative distance from ``x`` to the full matrix's solution. 0 if the
+        operator is exact.
+    curve : Curve or None
+        The sweep, if a rule chose a parameter.
+    outliers : array of int
+        The rows that were dropped.
+    truncation : int or None
+        The terms kept by ``method="truncated"``.
     converged : bool
         Whether the weighted model is within ``rtol`` of the minimum for the operator used.
     iterations : int
     history : structured array
-        ``history["chi2"]`` and the error estimate ``history["error"]`` after each iteration.
+        ``history["chi2"]`` and the error estimate ``history["error"]`` after each iteration,
+        apart from those of a rule's sweep. With ``refine``, an iteration is a pass over that.
     passes : int
         Passes over the largest matrix used.
     grid : Grid
@@ -40,16 +55,27 @@ class Solution:
     history: Array
     passes: int
     grid: Grid
+    model_error: float
+    smoothing: float
+    chi2_from: str
+    outliers: Array
+    curve: Curve | None
+    truncation: int | None
 
     def _facts(self) -> dict[str, str]:
         """What `repr` and the command line show."""
-        return {
-            "converged": "yes" if self.converged else "NO",
-            "damping": f"{self.damping:.4g}",
-            "chi2": f"{self.chi2:.4g}",
-            "iterations": f"{self.iterations:,}",
-            "passes": f"{self.passes:,}",
-        }
+        facts = {"converged": "yes" if self.converged else "NO"}
+        for name in ("damping", "smoothing", "truncation"):
+            value, ruled = getattr(self, name), self.curve and self.curve.parameter == name
+            if value or (name == "damping" and self.truncation is None):
+                facts[name] = f"{value:.4g}" + (
+                    f" ({self.curve.rule})" if self.curve and ruled else ""
+                )
+        facts["chi2"] = f"{self.chi2:.4g} (from the {self.chi2_from})"
+        facts["model error"] = f"{self.model_error:.2g}"
+        if self.outliers.size:
+            facts["outliers"] = f"{self.outliers.size:,}"
+        return {**facts, "iterations": f"{self.iterations:,}", "passes": f"{self.passes:,}"}
 
     def __repr__(self) -> str:
         return f"<Solution: {'; '.join(' '.join(fact) for fact in self._facts().items())}>"

@@ -1,5 +1,6 @@
 """`solve`: the regularized least-squares model."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 
 import numpy as np
@@ -7,30 +8,53 @@ from distributed import Client
 from numpy.typing import ArrayLike
 
 from terasolve import checks
+from terasolve.arrays import Array
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.memory import MemoryLike
 from terasolve.cluster.threads import serial_blas
-from terasolve.errors import warn
+from terasolve.errors import TerasolveError, warn
 from terasolve.grid import GridLike
+from terasolve.operators.lowrank import LowRank
+from terasolve.operators.operator import Operator
 from terasolve.operators.sources import MatrixLike, as_operator
-from terasolve.solvers.conjugate import minimise
+from terasolve.solvers import rules
+from terasolve.solvers.arguments import (
+    checked_factors,
+    checked_modes,
+    checked_truncation,
+    rule_named,
+    same_shape,
+)
+from terasolve.solvers.methods import METHODS, SMOOTHING_RULE, pick_method
+from terasolve.solvers.model_error import warn_if_large
+from terasolve.solvers.outliers import without_outliers
+from terasolve.solvers.request import Outcome, Request
 from terasolve.solvers.solution import HISTORY, Solution
-from terasolve.solvers.statement import System, state
+from terasolve.solvers.statement import state
 
 
 def solve(
     A: MatrixLike,
     b: ArrayLike,
     *,
-    damping: float,
+    damping: float | str | None = None,
     sigma: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     prior: ArrayLike | None = None,
-    smoothing: float = 0.0,
+    smoothing: float | str = 0.0,
     roughness: str | MatrixLike | None = None,
+    preconditioner: LowRank | None = None,
+    refine: MatrixLike | None = None,
+    outliers: float | None = None,
+    method: str | None = None,
+    factors: LowRank | Sequence[LowRank] | None = None,
+    rank: int | None = None,
+    modes: ArrayLike | None = None,
+    truncation: int | str | None = None,
     grid: GridLike | None = None,
     rtol: float = 1e-6,
     max_iterations: int | None = None,
+    seed: int = 0,
     client: Client | None = None,
     memory: MemoryLike = None,
 ) -> Solution:
@@ -43,20 +67,44 @@ def solve(
     A : operator or matrix
         The matrix itself, its compressed form or its low-rank factors.
     b : array of shape (m,)
-    damping : float
+    damping : float or str, optional
+        A number, or the rule that chooses it: ``"discrepancy"``, ``"gcv"``, ``"upre"``,
+        ``"lcurve"``, ``"reginska"`` or ``"quasi-optimality"``. The default is the discrepancy
+        principle if there is a ``sigma``, and GCV otherwise.
     sigma : float or array of shape (m,), optional
         The standard deviation of the data.
     weights : float or array of shape (n,), optional
     prior : float or array of shape (n,), optional
-    smoothing : float
+    smoothing : float or str
+        A number, or a rule. With a rule here, ``damping`` is a number and defaults to 0.
     roughness : {"gradient", "laplacian"} or operator, optional
         A name refers to the grid; see `roughness`. The default is the gradient.
+    preconditioner : LowRank, optional
+        Factors from `svd`. They cut the iterations, and do not change the answer.
+    refine : operator or matrix, optional
+        The full matrix. The result is then its own solution, after a few passes over it.
+    outliers : float, optional
+        Drop the rows that miss by more than this many sigma; 3 is usual.
+    method : str, optional
+        ``"iterative"``, ``"factors"``, ``"exact-rhs"``, ``"projected"``, ``"block-projected"``,
+        ``"subspace"``, ``"gsvd"``, ``"standard-form"`` or ``"truncated"``. The default follows
+        from the operator and the options given.
+    factors : LowRank or list of LowRank, optional
+        For the low-rank methods. ``chi2`` still comes from ``A``.
+    rank : int, optional
+        Instead of ``factors``: sketch the weighted matrix here, to this rank.
+    modes : array of shape (n,) or (n, q), optional
+        Models to add to the subspace of ``"subspace"``, ``"gsvd"`` and ``"truncated"``.
+    truncation : int or str, optional
+        The terms that ``"truncated"`` keeps, or the rule that chooses them.
     grid : Grid or shape, optional
         The layout of the columns, if ``A`` does not carry it.
     rtol : float
         The relative error allowed in ``weights·(x − prior)``.
     max_iterations : int, optional
         The default, 1,000 + 30 n up to 100,000, only stops an iteration that is getting nowhere.
+    seed : int
+        For the random vectors of a trace estimate or a sketch.
     client, memory
         As in `compress`.
 
@@ -71,11 +119,39 @@ def solve(
     (array([1., 2.]), True)
     """
     operator = as_operator(A, grid)
-    damping = checks.number("damping", damping, zero=True)
-    rtol = checks.number("rtol", rtol, below=1)
+    smoothing_rule = rule_named("smoothing", smoothing, sigma)
+    optional = {
+        "preconditioner": preconditioner,
+        "refine": refine,
+        "factors": factors,
+        "rank": rank,
+        "modes": modes,
+        "truncation": truncation,
+        SMOOTHING_RULE: smoothing_rule,
+    }
+    given = {name for name, value in optional.items() if value is not None}
+    name = pick_method(method, given, low_rank=isinstance(operator, LowRank))
+    if {"factors", "rank"} <= given:
+        raise TerasolveError("Give either factors or rank, not both.")
+    default_rule = "gcv" if sigma is None else rules.DISCREPANCY
+    if name == "truncated":
+        if damping or smoothing:
+            raise TerasolveError(
+                "method='truncated' takes a truncation, not a damping or smoothing."
+            )
+        damping, truncation = (
+            0.0,
+            checked_truncation(default_rule if truncation is None else truncation, sigma),
+        )
+    elif damping is None:
+        damping = 0.0 if smoothing_rule or name == "standard-form" else default_rule
+    damping = rule_named("damping", damping, sigma) or checks.number("damping", damping, zero=True)
+    if smoothing_rule and isinstance(damping, str):
+        raise TerasolveError("A rule chooses the damping or the smoothing, not both. See ts.scan.")
+    if outliers is not None and sigma is None:
+        raise TerasolveError("outliers is counted in standard deviations, so it needs sigma.")
     if max_iterations is None:
         max_iterations = min(1000 + 30 * operator.shape[1], 100_000)
-    checks.integer("max_iterations", max_iterations)
     runner = choose_runner(client, memory)
     statement = state(
         operator,
@@ -83,30 +159,75 @@ def solve(
         sigma=sigma,
         weights=weights,
         prior=prior,
-        smoothing=smoothing,
-        roughness=roughness,
         runner=runner,
+        smoothing=0.0 if smoothing_rule else smoothing,  # type: ignore[arg-type]
+        roughness="gradient" if smoothing_rule and roughness is None else roughness,
     )
-    system = System(operator._passes(runner), statement)
-    system.passes.widest(1, statement.dtype)
+    full = None if refine is None else same_shape("refine", as_operator(refine), operator)
+    request = Request(
+        operator,
+        operator._passes(runner),
+        statement,
+        runner,
+        damping,
+        checks.number("rtol", rtol, below=1),
+        checks.integer("max_iterations", max_iterations),
+        checks.integer("seed", seed, least=0),
+        smoothing_rule,
+        truncation,
+        None
+        if preconditioner is None
+        else checked_factors("preconditioner", preconditioner, operator)[0],
+        None if full is None else full._passes(runner),
+        () if factors is None else checked_factors("factors", factors, operator),
+        checks.rank(rank, operator.shape),
+        checked_modes(modes, operator),
+    )
+    dropped = np.zeros(0, int)
     # Idle BLAS threads spin on the cores that our own threads need. Others' operators keep theirs.
-    with serial_blas() if operator._origin.portable else nullcontext():
-        result = minimise(system, damping, rtol, max_iterations)
-    if not result.converged:
-        spent = len(result.history) >= max_iterations
-        mend = "Raise max_iterations" if spent else "Rounding errors prevent more. Raise rtol"
+    with serial_blas() if operator._origin.portable and name == "iterative" else nullcontext():
+        if outliers is None:
+            outcome = METHODS[name].run(request)
+        else:
+            limit = 3.0 if outliers is True else checks.number("outliers", outliers)
+            outcome, dropped = without_outliers(METHODS[name].run, request, limit)
+    return _solution(request, outcome, dropped, operator if full is None else full)
+
+
+def _solution(request: Request, outcome: Outcome, dropped: Array, judge: Operator) -> Solution:
+    """Voice every doubt, and put the result in the user's terms."""
+    iterate, statement = outcome.iterate, request.statement.without(dropped)
+    for doubt in filter(None, outcome.doubts):
+        warn(doubt)
+    if not iterate.converged:
+        if len(iterate.history) >= request.max_iterations:
+            mend = "Raise max_iterations"
+        else:
+            mend = (
+                "Compress with a lower tol"
+                if request.refine
+                else "Rounding errors prevent more. Raise rtol"
+            )
         warn(
-            f"The solve did not converge: after {len(result.history):,} iterations the model "
-            f"may be {result.error:.1e} from the minimum, against rtol={rtol:g}. "
-            f"{mend}, or the damping."
+            f"The solve did not converge: after {len(iterate.history):,} iterations the model may "
+            f"be {iterate.error:.1e} from the minimum, against rtol={request.rtol:g}. {mend}, or "
+            "raise the damping."
         )
+    warn_if_large(outcome.model_error, outcome.deviation)
+    own_passes = request.passes.count + request.tally.passes
     return Solution(
-        x=statement.model(result.z)[:, 0],
-        damping=damping,
-        chi2=result.chi2,
-        converged=bool(result.converged),
-        iterations=len(result.history),
-        history=np.array(result.history, HISTORY),
-        passes=system.passes.count,
-        grid=operator.grid,
+        x=statement.model(iterate.z)[:, 0],
+        damping=outcome.damping,
+        chi2=statement.chi2(iterate.residual),
+        converged=bool(iterate.converged),
+        iterations=len(iterate.history) + outcome.earlier_steps,
+        history=np.array(iterate.history, HISTORY),
+        passes=own_passes if request.refine is None else request.refine.count,
+        grid=request.operator.grid,
+        model_error=float(outcome.model_error),
+        smoothing=outcome.smoothing,
+        chi2_from=judge._stands_for,
+        outliers=dropped,
+        curve=outcome.curve,
+        truncation=outcome.truncation,
     )

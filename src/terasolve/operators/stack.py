@@ -1,0 +1,258 @@
+"""Operators one below the other, or side by side. Either way a product is still one pass."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from terasolve.arrays import Array, DType
+from terasolve.cluster.runner import Runner
+from terasolve.errors import TerasolveError
+from terasolve.grid import Grid
+from terasolve.operators.block import Basis, Block, Rows
+from terasolve.operators.dense import DenseRows
+from terasolve.operators.operator import Deviation, Operator, Origin
+from terasolve.operators.sources import MatrixLike, as_operator
+from terasolve.operators.sparse import SparseRows
+
+
+class Stack(Operator):
+    """What `vstack` and `hstack` return."""
+
+    _parts: list[Operator]
+    _join: Callable[[Sequence[Operator]], "Stack"]
+
+    @property
+    def _stands_for(self) -> str:
+        return " and ".join(sorted({part._stands_for for part in self._parts}))
+
+    def _deviation(self) -> Deviation | None:
+        known = [part._deviation() for part in self._parts]
+        inexact = [deviation for deviation in known if deviation is not None]
+        if not inexact:
+            return None
+        operators = [
+            as_operator(scipy.sparse.csr_array(part.shape, dtype=part.dtype))
+            if deviation is None
+            else deviation.operator
+            for part, deviation in zip(self._parts, known, strict=True)
+        ]
+        return Deviation(
+            self._join(operators),
+            max(deviation.stiffness for deviation in inexact),
+            lambda factor: " and ".join(dict.fromkeys(d.mend(factor) for d in inexact)),
+        )
+
+
+def vstack(operators: Sequence[MatrixLike]) -> Operator:
+    """Stack operators by rows: several data sets on one model.
+
+    The parts may be of any kind, so some rows can be low-rank factors and others compressed
+    (Voronin et al., 2015, eq. 5.4).
+
+    Examples
+    --------
+    >>> vstack([np.eye(2), np.ones((1, 2))]) @ np.array([1.0, 2.0])
+    array([1., 2., 3.])
+    """
+    parts, dtype = _checked(operators, 1, "columns")
+    grids = {part.grid for part in parts} - {Grid((parts[0].shape[1],))}
+    if len({grid.shape for grid in grids}) > 1:
+        raise TerasolveError(f"The operators have different grids: {sorted(map(repr, grids))}.")
+    grid = next((part.grid for part in parts if part.grid in grids), parts[0].grid)
+    blocks = [_widened(block, part.dtype, dtype) for part in parts for block in part._blocks]
+    bases = [basis for part in parts for basis in part._bases]
+    stack = Stack(blocks, grid, dtype, Origin.joined("stack", [p._origin for p in parts]), bases)
+    stack._parts, stack._join = parts, vstack  # type: ignore[assignment]
+    stack._column_grids = next((p._column_grids for p in parts if p._column_grids), None)
+    return stack
+
+
+def hstack(operators: Sequence[MatrixLike]) -> Operator:
+    """Stack operators by columns: station or event terms beside the model on the grid.
+
+    A named ``roughness`` smooths the first part, and any other that has a grid of several axes.
+
+    Examples
+    --------
+    >>> hstack([np.eye(2), np.ones((2, 1))]) @ np.array([1.0, 2.0, 10.0])
+    array([11., 12.])
+    """
+    parts, dtype = _checked(operators, 0, "rows")
+    sections: list[_Section] = []
+    pieces: list[_Piece] = []
+    column = width = 0
+    for part in parts:
+        columns, row, offsets = slice(column, column + part.shape[1]), 0, {}
+        for block, basis in zip(part._blocks, part._bases, strict=True):
+            if id(basis) not in offsets:
+                offsets[id(basis)] = width
+                sections.append(_Section(columns, slice(width, width + block.shape[1]), basis))
+                width += block.shape[1]
+            pieces.append(_Piece(row, offsets[id(basis)], _widened(block, part.dtype, dtype)))
+            row += block.shape[0]
+        column = columns.stop
+    # The largest part decides where the rows are cut, so that none of it is read twice.
+    ends = np.cumsum([0, *(b.shape[0] for b in max(parts, key=lambda p: p._nbytes)._blocks)])
+    starts = np.array([piece.row for piece in pieces])
+    stops = starts + [piece.block.shape[0] for piece in pieces]
+    blocks = []
+    for start, stop in zip(ends[:-1].tolist(), ends[1:].tolist(), strict=True):
+        near = [pieces[i] for i in np.flatnonzero((starts < stop) & (stops > start))]
+        blocks.append(_Mosaic(near, (int(ends[-1]), width)).cut(start, stop))
+    origin = Origin.joined("stack", [part._origin for part in parts])
+    stack = Stack(blocks, Grid((column,)), dtype, origin, [_Sections(sections)] * len(blocks))
+    stack._parts, stack._join = parts, hstack  # type: ignore[assignment]
+    stack._column_grids = [grid for p in parts for grid in p._column_grids or [p.grid]]
+    return stack
+
+
+def _checked(operators: Sequence[MatrixLike], axis: int, name: str) -> tuple[list[Operator], DType]:
+    if not isinstance(operators, list | tuple) or not operators:
+        raise TerasolveError("Pass a list of one or more operators to stack.")
+    parts = [as_operator(operator) for operator in operators]
+    if len({part.shape[axis] for part in parts}) > 1:
+        sizes = ", ".join(f"{part.shape[axis]:,}" for part in parts)
+        raise TerasolveError(f"Stacked operators need the same number of {name}, but have {sizes}.")
+    return parts, np.result_type(*(part.dtype for part in parts))
+
+
+def _widened(block: Block, own: DType, stacked: DType) -> Block:
+    """A real block among complex ones has to take complex vectors."""
+    return _Complex(block) if own.kind != stacked.kind else block
+
+
+@dataclass(frozen=True)
+class _Complex(Block):
+    block: Block
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.block.shape
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.block.nbytes
+
+    def load(self) -> Rows:
+        rows = self.block.load()
+        if isinstance(rows, DenseRows):
+            return DenseRows(rows.values + np.complex64(0))
+        if isinstance(rows, SparseRows):
+            return SparseRows(rows.indptr, rows.indices, rows.data + np.complex64(0), rows.columns)
+        return rows
+
+    def split(self, most_bytes: int) -> list[Block]:
+        return [_Complex(part) for part in self.block.split(most_bytes // 2)]
+
+
+@dataclass(frozen=True)
+class _Section:
+    """One basis of one part: the columns that it takes, and where its coefficients go."""
+
+    columns: slice
+    coefficients: slice
+    basis: Basis | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Sections:
+    sections: list[_Section]
+
+    def bind(self, runner: Runner) -> "_Sections":
+        return _Sections(
+            [
+                _Section(s.columns, s.coefficients, s.basis and s.basis.bind(runner))
+                for s in self.sections
+            ]
+        )
+
+    def forward(self, x: Array) -> Array:
+        return np.concatenate(
+            [
+                x[s.columns] if s.basis is None else s.basis.forward(x[s.columns])
+                for s in self.sections
+            ]
+        )
+
+    def adjoint(self, z: Array) -> Array:
+        x = np.zeros((self.sections[-1].columns.stop, z.shape[1]), z.dtype)
+        for s in self.sections:
+            part = z[s.coefficients]
+            x[s.columns] += part if s.basis is None else s.basis.adjoint(part)
+        return x
+
+
+@dataclass(frozen=True)
+class _Piece:
+    row: int
+    column: int
+    block: Block
+
+
+@dataclass(frozen=True)
+class _Mosaic(Block):
+    """A block made of smaller ones, each at its own place."""
+
+    pieces: list[_Piece]
+    size: tuple[int, int]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    @property
+    def nbytes(self) -> int:
+        return sum(piece.block.nbytes for piece in self.pieces)
+
+    def load(self) -> Rows:
+        return _MosaicRows([(p.row, p.column, p.block.load()) for p in self.pieces], self.size)
+
+    def cut(self, start: int, stop: int) -> "_Mosaic":
+        pieces = []
+        for p in self.pieces:
+            first, last = max(start, p.row), min(stop, p.row + p.block.shape[0])
+            if first < last:
+                pieces.append(
+                    _Piece(first - start, p.column, p.block.cut(first - p.row, last - p.row))
+                )
+        return _Mosaic(pieces, (stop - start, self.size[1]))
+
+    def split(self, most_bytes: int) -> list[Block]:
+        largest = max(self.pieces, key=lambda piece: piece.block.nbytes)
+        heights = [part.shape[0] for part in largest.block.split(most_bytes)]
+        ends = [0, *(largest.row + np.cumsum(heights[:-1], dtype=int)).tolist(), self.size[0]]
+        return list(map(self.cut, ends[:-1], ends[1:]))
+
+
+@dataclass(frozen=True)
+class _MosaicRows:
+    pieces: list[tuple[int, int, Rows]]
+    shape: tuple[int, int]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(rows.nbytes for *_, rows in self.pieces)
+
+    def __getitem__(self, span: slice) -> Rows:
+        pieces = []
+        for row, column, rows in self.pieces:
+            first, last = max(span.start, row), min(span.stop, row + rows.shape[0])
+            if first < last:
+                pieces.append((first - span.start, column, rows[first - row : last - row]))
+        return _MosaicRows(pieces, (span.stop - span.start, self.shape[1]))
+
+    def forward(self, x: Array) -> Array:
+        y = np.zeros((self.shape[0], x.shape[1]), x.dtype)
+        for row, column, rows in self.pieces:
+            y[row : row + rows.shape[0]] += rows.forward(x[column : column + rows.shape[1]])
+        return y
+
+    def add_adjoint(self, y: Array, total: Array) -> None:
+        for row, column, rows in self.pieces:
+            rows.add_adjoint(y[row : row + rows.shape[0]], total[column : column + rows.shape[1]])
+
+    def first_nonfinite(self) -> int | None:
+        found = ((row, rows.first_nonfinite()) for row, _, rows in self.pieces)
+        return min((row + bad for row, bad in found if bad is not None), default=None)

@@ -1,0 +1,43 @@
+"""Stations and grids, checked for the physics that uses them."""
+
+import hashlib
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from terasolve.arrays import Array
+from terasolve.errors import TerasolveError
+from terasolve.grid import Grid
+
+
+def points(name: str, given: ArrayLike, axes: int = 3) -> Array:
+    """An (m, axes) array, from one or from a tuple of coordinate arrays."""
+    try:
+        if isinstance(given, tuple) and len(given) == axes:
+            given = np.column_stack([np.ravel(c) for c in np.broadcast_arrays(*given)])
+        array = np.array(given, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise TerasolveError(f"{name} is not an array of numbers: {error}") from None
+    if array.ndim != 2 or array.shape[1] != axes or not array.size:
+        raise TerasolveError(f"{name} must have shape (m, {axes}), not {array.shape}.")
+    bad = ~np.isfinite(array).all(axis=1)
+    if bad.any():
+        raise TerasolveError(f"Row {bad.argmax()} of {name} has a coordinate that is not finite.")
+    return array
+
+
+def prism_grid(grid: Grid) -> Grid:
+    """The grid, if it has three axes with coordinates."""
+    if not isinstance(grid, Grid) or grid.edges is None or len(grid.shape) != 3:
+        raise TerasolveError(
+            "Prisms need coordinates: use Grid.from_edges(upward, northing, easting)."
+        )
+    return grid
+
+
+def version_of(physics: str, grid: Grid, *arrays: Array) -> str:
+    """A name that changes whenever the rows would."""
+    digest = hashlib.sha256(repr(grid.shape).encode())
+    for array in (*(grid.edges or ()), np.asarray(grid.active, dtype=float), *arrays):
+        digest.update(np.ascontiguousarray(array).tobytes())
+    return f"{physics} {digest.hexdigest()}"

@@ -1,0 +1,141 @@
+"""Figures of factors, solutions and models. Each function returns a Matplotlib figure."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from terasolve.cluster.dask_runner import choose_runner
+from terasolve.errors import TerasolveError
+from terasolve.operators.lowrank import LowRank
+from terasolve.report.canvas import new_figure
+from terasolve.report.slices import slices
+from terasolve.solvers.factors import WeightedFactors
+from terasolve.solvers.rules import DISCREPANCY
+from terasolve.solvers.solution import Solution
+from terasolve.solvers.statement import state
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["convergence", "lcurve", "picard", "slices", "spectrum"]
+
+
+def spectrum(S: LowRank) -> Figure:
+    """The singular values of low-rank factors.
+
+    Examples
+    --------
+    >>> spectrum(ts.svd(ts.problems.classic("shaw").A, rank=15)).savefig("spectrum.png")
+    """
+    _need_factors(S)
+    figure = new_figure()
+    axes = figure.subplots()
+    axes.semilogy(np.arange(1, S.rank + 1), S.s, ".-", markersize=3)
+    title = f"Rank {S.rank:,}, Frobenius error {S.error:.2g}"
+    axes.set(xlabel="index", ylabel="singular value", title=title)
+    axes.locator_params(axis="x", integer=True)
+    return figure
+
+
+def picard(
+    S: LowRank, b: ArrayLike, *, sigma: ArrayLike | None = None, weights: ArrayLike | None = None
+) -> Figure:
+    """The weighted singular values σ beside the data's coefficients |uᴴ b|.
+
+    Where the coefficients level off, at 1 if ``sigma`` is right, the rest is noise.
+
+    Examples
+    --------
+    >>> shaw = ts.problems.classic("shaw")
+    >>> picard(ts.svd(shaw.A, rank=15), shaw.b, sigma=shaw.sigma).savefig("picard.png")
+    """
+    _need_factors(S)
+    runner = choose_runner()
+    statement = state(
+        S, b, sigma=sigma, weights=weights, prior=None, smoothing=0.0, roughness=None, runner=runner
+    )
+    factors = WeightedFactors.of(S, statement, runner)
+    data = np.abs(factors.left.reduce(statement.b * statement.precision)[:, 0])
+    figure, index = new_figure(), np.arange(1, data.size + 1)
+    axes = figure.subplots()
+    axes.semilogy(index, factors.s, "-", label="σ")
+    axes.semilogy(index, data, ".", markersize=4, label="|uᴴb|")
+    axes.semilogy(index, data / np.maximum(factors.s, 1e-300), "x", markersize=3, label="|uᴴb| / σ")
+    if sigma is not None:
+        axes.axhline(1, color="0.5", linestyle=":", label="noise")
+    axes.set(xlabel="index", title="Picard plot")
+    axes.locator_params(axis="x", integer=True)
+    axes.legend()
+    return figure
+
+
+def lcurve(solution: Solution) -> Figure:
+    """The L-curve of a solve whose parameter a rule chose, beside that rule's criterion.
+
+    Examples
+    --------
+    >>> shaw = ts.problems.classic("shaw")
+    >>> lcurve(ts.solve(shaw.A, shaw.b, damping="lcurve")).savefig("lcurve.png")
+    """
+    curve = solution.curve
+    if curve is None:
+        raise TerasolveError(
+            "This solution has no curve. Solve with a rule, such as damping='gcv'."
+        )
+    order = np.argsort(curve.values)
+    values, chi2, norms, score = (
+        v[order] for v in (curve.values, curve.chi2, curve.norm, curve.criterion)
+    )
+    # Where the model has all but vanished there is nothing to see.
+    shown = (norms >= 0.02 * np.interp(curve.chosen, values, norms)) | (values <= curve.chosen)
+    figure = new_figure(10, 3.8)
+    left, right = figure.subplots(1, 2)
+    label = f"{curve.parameter} {curve.chosen:.3g}"
+    left.loglog(chi2[shown], norms[shown])
+    left.plot(
+        *(np.interp(curve.chosen, values, v) for v in (chi2, norms)), "o", color="C3", label=label
+    )
+    weighed = "roughness" if curve.parameter == "smoothing" else "weighted model norm"
+    left.set(xlabel="χ²", ylabel=weighed, title="L-curve")
+    left.legend()
+    names = {
+        DISCREPANCY: ("χ²", chi2),
+        "lcurve": ("curvature", -score),
+        "upre": ("risk + 1", score + 1),
+    }
+    name, drawn = names.get(curve.rule, ("criterion", score))
+    right.plot(values[shown], drawn[shown])
+    right.axvline(curve.chosen, color="C3", linestyle="--")
+    right.set(xscale="linear" if curve.parameter == "truncation" else "log", xlabel=curve.parameter)
+    right.set(yscale="log" if (drawn[shown] > 0).all() else "linear", ylabel=name, title=curve.rule)
+    return figure
+
+
+def convergence(solution: Solution) -> Figure:
+    """χ² and the error estimate at each iteration.
+
+    Examples
+    --------
+    >>> shaw = ts.problems.classic("shaw")
+    >>> convergence(ts.solve(shaw.A, shaw.b, damping=1e-4)).savefig("convergence.png")
+    """
+    figure = new_figure(10, 3.4)
+    steps = np.arange(1, len(solution.history) + 1)
+    for axes, name, label in zip(
+        figure.subplots(1, 2), ("chi2", "error"), ("χ²", "estimated relative error"), strict=True
+    ):
+        values = solution.history[name]
+        axes.plot(steps, values, ".-", markersize=4)
+        axes.set(xlabel="iteration", ylabel=label, yscale="log" if (values > 0).any() else "linear")
+        axes.locator_params(axis="x", integer=True)
+        if not steps.size:
+            axes.text(0.5, 0.5, "solved without iterating", ha="center", transform=axes.transAxes)
+    return figure
+
+
+def _need_factors(S: LowRank) -> None:
+    if not isinstance(S, LowRank):
+        raise TerasolveError("This figure is of low-rank factors, as ts.svd returns them.")

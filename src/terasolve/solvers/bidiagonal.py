@@ -1,0 +1,151 @@
+"""Golub–Kahan bidiagonalization of [K; √smoothing · L], one fused pass a step.
+
+After j steps from a vector u, K V = U B with B of shape (j + 1, j). Solutions for every damping
+follow from B, and Gauss and Gauss–Radau quadrature bound their misfit and norm from both sides
+(Golub and Meurant, 1994; Luiken, 2021, §3.2.3).
+"""
+
+import numpy as np
+import scipy.linalg
+
+from terasolve.arrays import Array, adjoint_of, norm
+from terasolve.solvers.system import Steps, System
+
+#: A step this much smaller than the largest has found an invariant subspace.
+_BREAKDOWN = 1e-15
+
+
+class Bidiagonal:
+    """One run. It keeps V, and reorthogonalises against it, for as long as ``room`` bytes last."""
+
+    def __init__(
+        self, system: System, start: Array, room: int, witnesses: Array | None = None
+    ) -> None:
+        self.system, self.start, self.witnesses = system, start, witnesses
+        #: B's diagonal, with one more entry than steps; and ‖u‖ followed by B's subdiagonal.
+        self.alphas: list[float] = []
+        self.betas = [norm(start)]
+        self.ended = False
+        self._most = min(room // system.zeros().nbytes, system.columns + 1)
+        # Pages that are never written cost nothing.
+        self._basis = np.empty((self._most, system.columns), system.statement.dtype)
+        #: With ``witnesses``: their inner products with each K v, and with smoothing K v itself.
+        self.seen: list[Array] = []
+        self.images: list[Array] = []
+
+    @property
+    def steps(self) -> int:
+        return max(len(self.alphas) - 1, 0)
+
+    @property
+    def kept(self) -> int:
+        """The steps whose vectors are stored, and so are orthonormal."""
+        return min(self.steps, self._most)
+
+    def run(self, back: Array | None = None) -> Steps[None]:
+        """``back`` is Kᴴ u, if it is known."""
+        statement, beta = self.system.statement, self.betas[0]
+        if back is None:
+            back = -(yield None, self.start)[1]
+        u, below, v = self.start / (beta or 1.0), None, back / (beta or 1.0)
+        while True:
+            count = len(self.alphas)
+            if 0 < count <= self._most:
+                basis = self._basis[:count]
+                for _ in range(2):
+                    length = norm(v)
+                    v = v - basis.T @ adjoint_of(adjoint_of(v) @ basis.T)
+                    if norm(v) > 0.7 * length:
+                        break
+            alpha = norm(v)
+            if alpha <= _BREAKDOWN * max(self.alphas, default=0.0) or beta == 0:
+                self.alphas.append(0.0)
+                self.ended = True
+                return
+            self.alphas.append(alpha)
+            v = v / alpha
+            if count < self._most:
+                self._basis[count] = v[:, 0]
+            r, back = yield v, alpha * u
+            self._record(r + alpha * u)
+            beta = norm(r)
+            if statement.smoothing:
+                assert statement.rough is not None
+                offset = None if below is None else alpha * below
+                root = statement.smoothing**0.5
+                below, bent = statement.rough.fused(
+                    v / statement.weights, scale=root, offset=offset
+                )
+                back, beta = back + bent / statement.weights, float(np.hypot(beta, norm(below)))
+            beta = beta if beta > _BREAKDOWN * max(self.alphas) else 0.0
+            self.betas.append(beta)
+            if beta:
+                u, v = r / beta, back / beta - beta * v
+                below = None if below is None else below / beta
+
+    def _record(self, image: Array) -> None:
+        if self.witnesses is not None:
+            self.seen.append((adjoint_of(image) @ self.witnesses)[0])
+            if self.system.statement.smoothing:
+                self.images.append(image[:, 0])
+
+    def matrix(self, steps: int, *, square: bool = False) -> Array:
+        """B after so many steps; ``square`` adds the next diagonal entry as a last column."""
+        B = np.diag(self.alphas[: steps + 1]) + np.diag(self.betas[1 : steps + 1], -1)
+        return B if square else B[:, :steps]
+
+    def expand(self, w: Array) -> Array:
+        """V w, over the vectors that were kept."""
+        return np.asarray(self._basis[: len(w)].T @ w)
+
+    def misfit_bounds(self, t: Array) -> Array:
+        """Below and above t² uᴴ (K Kᴴ + t)⁻² u, the squared residual."""
+        bounds = []
+        for square in (True, False):
+            P, s, _ = np.linalg.svd(self.matrix(self.steps, square=square))
+            squares = np.append(s, np.zeros(len(P) - s.size))[:, None] ** 2
+            bounds.append((self.betas[0] * P[0]) ** 2 @ (t / (squares + t)) ** 2)
+        return np.array(bounds)
+
+    def size_bounds(self, t: Array) -> Array:
+        """Below and above ‖z‖². The upper bound has a quadrature node fixed at zero."""
+        R = np.linalg.qr(self.matrix(self.steps, square=True), mode="r")
+        bounds = []
+        for factor in (R[:-1, :-1], R[:-1]):
+            _, s, Qt = np.linalg.svd(factor)
+            squares = np.append(s, np.zeros(len(Qt) - s.size))[:, None] ** 2
+            bounds.append((self.alphas[0] * self.betas[0] * Qt[:, 0]) ** 2 @ (squares + t) ** -2.0)
+        return np.array(bounds)
+
+    def quadrature(self) -> "Quadrature":
+        return Quadrature(self)
+
+
+class Quadrature:
+    """Gauss quadrature for uᴴ K (H + t)⁻¹ Kᴴ u."""
+
+    def __init__(self, run: Bidiagonal) -> None:
+        j, alphas, betas = run.steps, np.array(run.alphas), np.array(run.betas)
+        self._nodes, self._first, self._last = np.zeros((3, 1))
+        if j:
+            diagonal, beside = alphas[:j] ** 2 + betas[1 : j + 1] ** 2, alphas[1:j] * betas[1:j]
+            nodes, vectors = scipy.linalg.eigh_tridiagonal(
+                diagonal / diagonal[0], beside / diagonal[0]
+            )
+            self._nodes = np.maximum(nodes, 0) * diagonal[0]
+            self._first, self._last = (
+                alphas[0] * betas[0] * vectors[0],
+                alphas[j] * betas[j] * vectors[-1],
+            )
+
+    def value(self, t: Array) -> Array:
+        """A lower bound."""
+        return np.asarray(self._first**2 @ (1 / (self._nodes[:, None] + t)))
+
+    def size(self, t: Array) -> Array:
+        """‖z‖ of the iterate."""
+        return np.sqrt(self._first**2 @ (self._nodes[:, None] + t) ** -2.0)
+
+    def gradient(self, t: Array) -> Array:
+        """The norm of the iterate's gradient. Its square over t bounds the error of `value`."""
+        return np.abs(self._first * self._last @ (1 / (self._nodes[:, None] + t)))

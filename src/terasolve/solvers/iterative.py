@@ -1,0 +1,113 @@
+"""The default method: conjugate gradients on the operator itself."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from terasolve.arrays import Array
+from terasolve.cluster.progress import progress
+from terasolve.solvers import rules
+from terasolve.solvers.conjugate import Conjugate, Iterate
+from terasolve.solvers.factors import WeightedFactors
+from terasolve.solvers.model_error import Disturbance, relative_size
+from terasolve.solvers.refine import CORRECTION_RTOL, refine
+from terasolve.solvers.request import Outcome, Request
+from terasolve.solvers.sweep import sweep
+from terasolve.solvers.system import MatrixSystem, Running, System
+
+#: From here on the iterate is good enough to estimate the model error from, so that solve rides
+#: along in the remaining passes.
+_READY_FOR_ESTIMATE = 0.05
+#: Unless ``max_iterations`` is lower. Refinement that needs more wants a better operator.
+MOST_REFINING_PASSES = 50
+
+
+def iterative(request: Request) -> Outcome:
+    system, statement = request.system, request.statement
+    rtol = request.rtol if request.refine is None else max(request.rtol, CORRECTION_RTOL)
+    outcome, start = settle_damping(system, request, rtol)
+    solver = Conjugate(
+        system,
+        outcome.damping,
+        rtol,
+        request.max_iterations,
+        _preconditioner(request, outcome.damping),
+    )
+    deviation = request.operator._deviation() if request.refine is None else None
+    estimate: Running[Array] | None = None
+
+    def begin_estimate(now: Iterate) -> Running[Array]:
+        assert deviation is not None
+        disturbance = Disturbance(deviation, statement, request.runner, now.z, now.residual)
+        request.tally.passes += 1
+        most = min(request.max_iterations, 50 + 2 * (len(now.history) + outcome.earlier_steps))
+        return system.begin(
+            disturbance.shift(replace(solver, max_iterations=most), disturbance.image)
+        )
+
+    with progress("solve") as shown:
+
+        def watch(now: Iterate) -> None:
+            nonlocal estimate
+            shown.advance(note=f"error {now.error:.0e}")
+            if deviation is not None and estimate is None and now.error <= _READY_FOR_ESTIMATE:
+                estimate = begin_estimate(now)
+
+        iterate = system.run(replace(solver, watch=watch).minimise(start))
+        outcome = replace(outcome, iterate=iterate)
+        if deviation is not None:
+            shift = system.finish(estimate or begin_estimate(iterate))
+            error = relative_size(shift, iterate.z, statement)
+            return replace(outcome, model_error=error, deviation=deviation)
+    if request.refine is None:
+        return outcome
+    tune = request.damping == rules.DISCREPANCY and not any(outcome.doubts) and iterate.z.any()
+    iterate, damping = refine(
+        MatrixSystem(request.refine, statement),
+        replace(solver, rtol=request.rtol, max_iterations=max(request.max_iterations, 1000)),
+        iterate,
+        min(request.max_iterations, MOST_REFINING_PASSES),
+        outcome.curve if tune else None,
+    )
+    curve = outcome.curve and replace(outcome.curve, chosen=damping)
+    return replace(
+        outcome,
+        iterate=iterate,
+        damping=damping,
+        curve=curve,
+        model_error=iterate.error,
+        earlier_steps=0,
+    )
+
+
+def settle_damping(system: System, request: Request, rtol: float) -> tuple[Outcome, Array | None]:
+    """An outcome that has its damping but no model yet, and a z to start from."""
+    empty = Iterate(system.zeros(), system.statement.b)
+    if not isinstance(request.damping, str):
+        return Outcome(empty, request.damping, system.statement.smoothing), None
+    most = request.max_iterations if request.refine is None else max(request.max_iterations, 1000)
+    choice, start, steps = sweep(
+        system,
+        request.damping,
+        rtol=rtol,
+        max_iterations=most,
+        seed=request.seed,
+        budget=request.runner.here.budget,
+    )
+    outcome = Outcome(
+        empty,
+        choice.curve.chosen,
+        system.statement.smoothing,
+        curve=choice.curve,
+        earlier_steps=steps,
+        doubts=(choice.doubt,),
+    )
+    return outcome, start
+
+
+def _preconditioner(request: Request, damping: float) -> Callable[[Array], Array] | None:
+    (m, n), statement = request.operator.shape, request.statement
+    # With no penalty a wide problem has many minima, and a preconditioner would pick another.
+    if request.preconditioner is None or (m < n and not damping and not statement.smoothing):
+        return None
+    factors = WeightedFactors.of(request.preconditioner, statement, request.runner)
+    return factors.preconditioner(statement, damping)

@@ -1,0 +1,89 @@
+"""What `solve` hands to a method, and what the method hands back."""
+
+import functools
+from dataclasses import dataclass, field
+
+from terasolve.arrays import Array
+from terasolve.cluster.runner import Runner
+from terasolve.errors import TerasolveError
+from terasolve.operators.lowrank import LowRank
+from terasolve.operators.operator import Deviation, Operator
+from terasolve.operators.passes import Passes
+from terasolve.solvers.conjugate import Iterate
+from terasolve.solvers.factors import WeightedFactors
+from terasolve.solvers.rules import Curve
+from terasolve.solvers.statement import Statement
+from terasolve.solvers.system import MatrixSystem
+
+
+@dataclass
+class Tally:
+    """Passes that a method made by other means than ``Request.passes``."""
+
+    passes: int = 0
+
+
+@dataclass(frozen=True)
+class Request:
+    """A checked call of `solve`. Parameters that a rule is to choose hold the rule's name."""
+
+    operator: Operator
+    passes: Passes
+    statement: Statement
+    runner: Runner
+    damping: float | str
+    rtol: float
+    max_iterations: int
+    seed: int = 0
+    smoothing_rule: str | None = None
+    truncation: int | str | None = None
+    preconditioner: LowRank | None = None
+    refine: Passes | None = None
+    factors: tuple[LowRank, ...] = ()
+    rank: int | None = None
+    modes: Array | None = None
+    tally: Tally = field(default_factory=Tally)
+
+    @functools.cached_property
+    def system(self) -> MatrixSystem:
+        return MatrixSystem(self.passes, self.statement)
+
+    @property
+    def data(self) -> Array:
+        """d, which takes a pass only if there is a prior."""
+        statement = self.statement
+        return (
+            statement.b * statement.precision if statement.prior is None else self.system.start[0]
+        )
+
+    def weighted_factors(self) -> WeightedFactors:
+        """The factors given; else new ones of the rank given; else the operator's own."""
+        if self.rank is not None:
+            factors = WeightedFactors.sketch(
+                self.operator, self.statement, self.runner, self.rank, self.seed
+            )
+            self.tally.passes += factors.source.passes
+            return factors
+        if len(self.factors) > 1:
+            raise TerasolveError("Several sets of factors need method='block-projected'.")
+        source = self.factors[0] if self.factors else self.operator
+        if not isinstance(source, LowRank):
+            raise TerasolveError("This method needs low-rank factors: pass factors=S, or rank=.")
+        return WeightedFactors.of(source, self.statement, self.runner)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """``iterate.residual`` is that of the request's operator, or of ``refine`` if it was given."""
+
+    iterate: Iterate
+    damping: float
+    smoothing: float
+    model_error: float = 0.0
+    #: What to blame for a large model error.
+    deviation: Deviation | None = None
+    curve: Curve | None = None
+    truncation: int | None = None
+    #: Steps before those in the iterate's history.
+    earlier_steps: int = 0
+    doubts: tuple[str | None, ...] = ()

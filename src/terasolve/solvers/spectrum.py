@@ -1,0 +1,119 @@
+"""A problem made small and diagonal, so that any value of one parameter t costs next to nothing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from terasolve.arrays import Array, adjoint_of, epsilon, norm
+from terasolve.solvers.statement import Statement
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What the rules are made of, at each value of t."""
+
+    #: ‖K z − d‖².
+    misfit: Array
+    #: The squared norm that t multiplies.
+    size: Array
+    #: The trace of the matrix that takes the data to their prediction.
+    freedom: Array
+    #: The squared norm of t · dz/dt.
+    change: Array
+    #: Of the curve (log ‖K z − d‖, log size^½).
+    curvature: Array
+    rows: int
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Coefficients y(t) = pull / (fixed + t · varied), whose misfit is ‖image y − target‖²."""
+
+    fixed: Array
+    varied: Array
+    pull: Array
+    image: Array
+    target: Array
+    statement: Statement
+    #: The misfit that no coefficient can change.
+    outside: float = 0.0
+    #: In place of the trace that ``image`` gives, if the coefficients do not span everything.
+    trace: Callable[[Array], Array] | None = None
+
+    @classmethod
+    def of_svd(cls, s: Array, data: Array, statement: Statement) -> "Spectrum":
+        """For damping alone, with Uᴴ d as ``data``."""
+        return cls(s**2, np.ones(s.size), s * data[:, 0], np.diag(s), data[:, 0], statement)
+
+    @classmethod
+    def of_pair(
+        cls, image: Array, target: Array, varied: Array, fixed: Array | None, statement: Statement
+    ) -> tuple["Spectrum", Array]:
+        """The generalized SVD of a small problem, and the matrix that takes y to its unknowns w.
+
+        The problem is ‖image w − target‖² + wᴴ fixed w + t · wᴴ varied w.
+        """
+        top = image if fixed is None else np.vstack([image, _root(fixed)])
+        bottom = _root(varied)
+        balance = norm(top) / (norm(bottom) or 1.0) or 1.0
+        Q, sizes, Vt = np.linalg.svd(np.vstack([top, balance * bottom]), full_matrices=False)
+        kept = sizes > 10 * epsilon(float) * sizes[0]
+        rotation = adjoint_of(np.linalg.svd(Q[: len(top), kept])[2])
+        Q, basis = Q[:, kept] @ rotation, adjoint_of(Vt[kept]) / sizes[kept] @ rotation
+        cosines, sines = (np.sum(np.abs(part) ** 2, axis=0) for part in np.split(Q, [len(top)]))
+        F = Q[: len(image)]
+        spectrum = cls(
+            cosines, sines / balance**2, adjoint_of(F) @ target[:, 0], F, target[:, 0], statement
+        )
+        return spectrum, basis
+
+    @property
+    def turning_points(self) -> Array:
+        """The values of t at which each penalised coefficient is halved."""
+        live = (self.varied > 0) & (self.fixed > 0)
+        return np.asarray(self.fixed[live] / self.varied[live])
+
+    def coefficients(self, t: Array | float) -> Array:
+        """y, with a column for each t."""
+        total = self.fixed[:, None] + self.varied[:, None] * t
+        return np.asarray(self.pull[:, None] / np.where(total > 0, total, np.inf))
+
+    def misfit(self, y: Array) -> Array:
+        return (
+            _squares(self.image @ y - self.target[:, None]) + self.outside + self.statement.outside
+        )
+
+    def terms(self, t: Array) -> Terms:
+        total = self.fixed[:, None] + self.varied[:, None] * t
+        total = np.where(total > 0, total, np.inf)
+        y, damped = self.pull[:, None] / total, self.varied[:, None] * t / total
+        # Derivatives with respect to log t.
+        ys = y, -damped * y, (2 * damped**2 - damped) * y
+        fits = self.image @ y - self.target[:, None], self.image @ ys[1], self.image @ ys[2]
+        sizes = [np.sqrt(self.varied)[:, None] * part for part in ys]
+        misfit, size = self.misfit(y), _squares(sizes[0])
+        with np.errstate(all="ignore"):
+            (x1, x2), (y1, y2) = _log_slopes(misfit, *fits), _log_slopes(size, *sizes)
+            curvature = np.nan_to_num((x1 * y2 - x2 * y1) / (x1**2 + y1**2) ** 1.5)
+        freedom = _squares(self.image) @ (1 / total) if self.trace is None else self.trace(t)
+        statement = self.statement
+        return Terms(
+            misfit, size, freedom + statement.free, _squares(sizes[1]), curvature, statement.rows
+        )
+
+
+def _root(gram: Array) -> Array:
+    """R with Rᴴ R = gram."""
+    values, vectors = np.linalg.eigh(gram)
+    return adjoint_of(vectors * np.sqrt(np.maximum(values, 0)))
+
+
+def _squares(columns: Array) -> Array:
+    return np.asarray(np.sum(np.abs(columns) ** 2, axis=0))
+
+
+def _log_slopes(total: Array, v: Array, v1: Array, v2: Array) -> tuple[Array, Array]:
+    """The first two derivatives of ½ log(total), where total is ‖v‖² plus a constant."""
+    first = np.sum(v.conj() * v1, axis=0).real / total
+    return first, (_squares(v1) + np.sum(v.conj() * v2, axis=0).real) / total - 2 * first**2

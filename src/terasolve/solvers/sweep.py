@@ -1,0 +1,153 @@
+"""Choosing the damping from one Golub–Kahan run, for an operator of any kind."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from terasolve.arrays import Array, adjoint_of
+from terasolve.cluster.memory import Budget
+from terasolve.cluster.progress import progress
+from terasolve.errors import TerasolveError
+from terasolve.solvers import rules
+from terasolve.solvers.bidiagonal import Bidiagonal
+from terasolve.solvers.spectrum import Spectrum
+from terasolve.solvers.system import System
+
+#: Random vectors for the trace. With the data they fill one cache line of a pass.
+_PROBES = 7
+#: Their vectors are reorthogonalised only while that is cheap.
+_PROBE_ROOM = 16 << 20
+#: Smaller dampings, over the largest squared singular value, are lost to rounding in the solve.
+_FLOOR = 1e-13
+#: Each look at the sweep is a dense SVD of this order at most.
+_MOST_STEPS = 2000
+#: The heuristic rules have false optima between large singular values. A severely ill-posed
+#: problem, where those are deep, is resolved completely in this many steps.
+_LEAST_HEURISTIC_STEPS = 30
+
+
+def sweep(
+    system: System, rule: str, *, rtol: float, max_iterations: int, seed: int, budget: Budget
+) -> tuple[rules.Choice, Array | None, int]:
+    """The choice; z at that damping, if its basis fitted in memory; and the steps taken."""
+    data, back = system.start
+    count = _PROBES if rule in rules.NEED_TRACE else 0
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(data), count)).astype(data.dtype)
+    main = Bidiagonal(system, data, budget.resident, signs)
+    probes = [Bidiagonal(system, signs[:, [i]], _PROBE_ROOM) for i in range(count)]
+    running = [system.begin(main.run(back)), *(system.begin(probe.run()) for probe in probes)]
+    if main.ended:
+        return _nothing_to_fit(rule, system), system.zeros(), 0
+    most, due, passes = min(max_iterations, _MOST_STEPS), 4, 0
+    with progress("choose damping") as shown:
+        while True:
+            system.step()
+            passes += 1
+            shown.advance()
+            if sum(image.nbytes for image in main.images) > budget.vectors:
+                what = f"Choosing the damping under smoothing, after {passes} steps,"
+                raise budget.refuse(what, 2 * budget.vectors, budget.vectors, ", or give a number")
+            last = passes >= most or all(run.ended for run in [main, *probes])
+            if passes >= due or last:
+                due = passes + max(2, passes // 8)
+                choice, sure = _look(rule, main, probes)
+                if sure or last:
+                    break
+        for probe in running[1:]:
+            probe.stop()
+        t = np.array([choice.curve.chosen])
+        while not main.ended and main.steps == main.kept < most:
+            state = main.quadrature()
+            if state.gradient(t) <= 0.5 * rtol * t * state.size(t):
+                break
+            for _ in range(1 + main.steps // 50):
+                if not main.ended:
+                    system.step()
+                    shown.advance()
+    running[0].stop()
+    if not sure and not main.ended:
+        unfinished = f"The sweep for {rule!r} stopped after {passes:,} steps, before it was sure."
+        choice = replace(choice, doubt=f"{unfinished} {choice.doubt or 'Raise max_iterations.'}")
+    z = None
+    if main.kept:
+        P, s, Qt = np.linalg.svd(main.matrix(main.kept), full_matrices=False)
+        z = main.expand(Qt.T @ (main.betas[0] * P[0] * s / (s**2 + t))[:, None])
+    return choice, z, main.steps
+
+
+def _nothing_to_fit(rule: str, system: System) -> rules.Choice:
+    """Kᴴ d is zero, so the prior is the answer whatever the damping."""
+    one = np.ones(1)
+    chi2 = one * system.statement.chi2(system.start[0])
+    return rules.Choice(rules.Curve(rule, "damping", 1.0, one, chi2, 0 * one, 0 * one), None)
+
+
+def _look(rule: str, main: Bidiagonal, probes: list[Bidiagonal]) -> tuple[rules.Choice, bool]:
+    """Apply the rule where the bounds have closed, and say whether more steps could change it."""
+    statement = main.system.statement
+    spectrum = _spectrum(main, probes)
+    values = rules.search_range(rule, spectrum, _FLOOR)
+    misfit, size = main.misfit_bounds(values) + statement.outside, main.size_bounds(values)
+    # Under smoothing the data's share of the misfit has an error of first order, not second.
+    closeness = min(1e-3 / statement.rows, 1e-7 if statement.smoothing else 1e-4)
+    known = (misfit[1] - misfit[0] <= closeness * misfit[0]) & (size[1] - size[0] <= 1e-4 * size[0])
+    for probe in probes:
+        known &= probe.quadrature().gradient(values) ** 2 <= 0.01 * values
+    first = min(int(np.flatnonzero(~known).max(initial=-1)) + 1, values.size - 3)
+    choice = rules.choose(rule, spectrum, values[first:])
+    bounds = {
+        "chi2_bounds": misfit[:, first:] / statement.rows,
+        "norm_bounds": size[:, first:] ** 0.5,
+    }
+    choice = replace(choice, curve=replace(choice.curve, **bounds))
+    if not known[first:].all():
+        return choice, False
+    if rule in rules.HEURISTIC:
+        # Their range ends at the smallest singular value seen, which may still be falling.
+        explored = (
+            main.steps >= _LEAST_HEURISTIC_STEPS and choice.curve.chosen >= 10 * values[first]
+        )
+        deepest = np.array([_FLOOR * values[-1]])
+        state = main.quadrature()
+        everything = main.ended or (
+            first == 0 and state.gradient(deepest) <= 1e-3 * deepest * state.size(deepest)
+        )
+        return choice, bool(everything or (choice.doubt is None and explored))
+    if rule == rules.DISCREPANCY:
+        return choice, first == 0 or bool(choice.curve.chi2[0] <= 1)
+    return choice, first == 0 or (choice.doubt is None and choice.curve.chosen >= 4 * values[first])
+
+
+def _spectrum(main: Bidiagonal, probes: list[Bidiagonal]) -> Spectrum:
+    statement, beta = main.system.statement, main.betas[0]
+    P, s, Qt = np.linalg.svd(main.matrix(main.steps))
+    spectrum = Spectrum.of_svd(s, beta * P[0, :-1, None], statement)
+    trace = _trace(main, probes) if probes else None
+    if not statement.smoothing:
+        return replace(spectrum, outside=float(beta * P[0, -1]) ** 2, trace=trace)
+    R = np.linalg.qr(np.column_stack([*main.images[: main.steps], main.start]), mode="r")
+    return replace(spectrum, image=R[:, :-1] @ Qt.T, target=R[:, -1], trace=trace)
+
+
+def _trace(main: Bidiagonal, probes: list[Bidiagonal]) -> Callable[[Array], Array]:
+    """The trace of K (H + t)⁻¹ Kᴴ: exact within the data's own Krylov space, sampled outside it.
+
+    That space holds the dominant directions, which are what makes a plain random estimate noisy.
+    """
+    if not main.kept:
+        raise TerasolveError("memory is too small to hold even one model vector.")
+    _, s, Qt = np.linalg.svd(main.matrix(main.kept), full_matrices=False)
+    exact = s**2
+    if main.images:
+        exact = np.sum(
+            np.abs(np.column_stack(main.images[: main.kept]) @ adjoint_of(Qt)) ** 2, axis=0
+        )
+    sampled = np.mean(np.abs(Qt @ np.array(main.seen[: main.kept])) ** 2, axis=1)
+    states = [probe.quadrature() for probe in probes]
+
+    def trace(t: Array) -> Array:
+        whole = np.mean([state.value(t) for state in states], axis=0)
+        return np.asarray(whole + (exact - sampled) @ (1 / (s[:, None] ** 2 + t)))
+
+    return trace

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+import terasolve as ts
+
+
+def test_figures_hold_the_numbers():
+    p = ts.problems.classic("shaw")
+    S, r = ts.svd(p.A, rank=12), ts.solve(p.A, p.b, damping=1e-3)
+    np.testing.assert_array_equal(ts.plot.spectrum(S).axes[0].lines[0].get_ydata(), S.s)
+    np.testing.assert_allclose(
+        ts.plot.picard(S, p.b).axes[0].lines[1].get_ydata(), np.abs(S.U.T @ p.b)
+    )
+    np.testing.assert_array_equal(
+        ts.plot.convergence(r).axes[0].lines[0].get_ydata(), r.history["chi2"]
+    )
+    with pytest.raises(ts.TerasolveError, match="no curve"):
+        ts.plot.lcurve(r)
+    ruled = ts.solve(p.A, p.b, sigma=p.sigma)
+    assert ts.plot.lcurve(ruled).axes[0].lines[1].get_xdata() == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(5, 6), (4, 5, 6), (3, 2, 5, 6)])
+def test_slices_pass_through_the_anomaly(shape):
+    grid = ts.Grid(shape, active=np.arange(np.prod(shape)) > 0)
+    model = np.zeros(grid.columns)
+    model[-9] = 7
+    figure = ts.plot.slices(model, grid)
+    assert [axes.collections[0].get_array().max() for axes in figure.axes[:-1]] == [7] * min(
+        2, len(shape) - 1
+    )
+    assert figure._repr_png_().startswith(b"\x89PNG")
