@@ -13,9 +13,16 @@ PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 #: Each name is a marked table in the page, and the function that yields its lines.
 SUITE = {
     "sketch": "sketching.compress_and_svd",
+    "compress": "compressing.workload_G",
+    "sparse-rows": "compressing.sparse_rows",
+    "solve": "solving.against_lsqr",
+    "products": "solving.products",
+    "scaling": "scaling.scaling",
+    "voronin": "papers.voronin",
+    "xiang-zou": "papers.xiang_zou",
 }
 #: These take minutes to an hour each, so they run only when they are named.
-BIG = {}
+BIG = {"terabyte": "big.terabyte", "from-disk": "big.from_disk", "paper-width": "big.paper_width"}
 
 
 def run_here(name, folder):

@@ -3,9 +3,11 @@
 import dask
 import dask.array
 import numpy as np
+import scipy.linalg
+from sklearn.utils.extmath import randomized_svd
 
 import terasolve as ts
-from benchmarks.harness import at_least, timed, workers
+from benchmarks.harness import Line, at_least, at_most, gb, peak_memory, timed, workers
 from benchmarks.workloads import stored_G
 
 RANK = 128
@@ -19,34 +21,62 @@ def dask_svd(path):
     return dask.compute(*factors)[1]
 
 
-def exact_singular_values(path):
-    A, gram = dask.array.from_zarr(path).compute(scheduler="threads"), 0.0
+def exact_singular_values(A):
+    gram = 0.0
     for start in range(0, A.shape[1], 4096):
-        part = A[:, start : start + 4096].astype(float)
-        gram = gram + part @ part.T
-    return np.sqrt(np.linalg.eigvalsh(gram)[::-1][:RANK])
+        part = A[:, start : start + 4096].astype(float if len(A) <= 2048 else "float32")
+        gram = gram + (part @ part.T).astype(float)
+    last = len(gram) - 1
+    return np.sqrt(scipy.linalg.eigvalsh(gram, subset_by_index=(last - RANK + 1, last))[::-1])
 
 
 def compress_and_svd(folder):
-    survey, path = stored_G(folder, 2048)
-    exact = exact_singular_values(path)
-    A = ts.open_matrix(path, grid=survey.A.grid)
+    for stations, target in [(2048, 3), (8192, 6)]:
+        yield from at_size(folder, stations, target)
+
+
+def at_size(folder, stations, target):
+    survey, path = stored_G(folder, stations)
+    A, repeats = ts.open_matrix(path, grid=survey.A.grid), 2 if stations <= 2048 else 1
 
     def both():
         M = ts.compress(A, folder / "M.zarr", tol=0.01, weights=survey.weights)
         return ts.svd(M, folder / "S.zarr", rank=RANK).s
 
+    with workers(memory="10.5GB") as client:
+        both()
+        with peak_memory(client) as our_peak:
+            ours = timed(both, 2)
+        if stations <= 2048:
+            direct = timed(lambda: ts.svd(A, folder / "S.zarr", rank=RANK).s, 3)
+    with workers(memory="10.5GB") as client, peak_memory(client) as peer_peak:
+        peer = timed(lambda: dask_svd(path), repeats)
+    matrix = dask.array.from_zarr(path).compute(scheduler="threads")
+    exact = exact_singular_values(matrix)
+
     def describe(seconds, s):
         return f"{seconds:.1f} s, σ within {np.abs(s / exact - 1).max():.1%}"
 
-    with workers():
-        peer = timed(lambda: dask_svd(path), 2)
-        ours = timed(both, 2)
-        direct = timed(lambda: ts.svd(A, folder / "S.zarr", rank=RANK).s, 2)
-    against = f"`svd_compressed` {describe(*peer)}"
+    size, against = f"G, m = {stations:,}", f"`svd_compressed` {describe(*peer)}"
     yield at_least(
-        "compress plus svd, G, m = 2,048", describe(*ours), against, peer[0] / ours[0], 3
+        f"compress plus svd, {size}", describe(*ours), against, peer[0] / ours[0], target
     )
-    yield at_least(
-        "svd of uncompressed G, m = 2,048", describe(*direct), against, peer[0] / direct[0], 2.5
+    if stations <= 2048:
+        yield at_least(
+            f"svd, uncompressed {size}", describe(*direct), against, peer[0] / direct[0], 2.5
+        )
+        return
+    share = our_peak.total / peer_peak.total
+    yield at_most(
+        "its peak memory, all processes",
+        gb(our_peak.total),
+        gb(peer_peak.total),
+        share,
+        0.5,
+        "the memory",
+    )
+    learn = timed(lambda: randomized_svd(matrix, RANK, random_state=0)[1])
+    beside = f"scikit-learn, matrix in memory {describe(*learn)}"
+    yield Line(
+        f"compress plus svd, {size}", describe(*ours), beside, f"{learn[0] / ours[0]:.1f}× faster"
     )

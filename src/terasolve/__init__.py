@@ -3,6 +3,7 @@
 from importlib.metadata import version as _version
 
 from terasolve import problems
+from terasolve.cluster.forecast import Forecast
 from terasolve.compression.compress import compress
 from terasolve.compression.operator import Compressed
 from terasolve.errors import TerasolveError, TerasolveWarning
@@ -26,6 +27,7 @@ __version__ = _version("terasolve")
 
 __all__ = [
     "Compressed",
+    "Forecast",
     "Grid",
     "LowRank",
     "Operator",

@@ -54,6 +54,11 @@ def adjoint_of(matrix: Array) -> Array:
     return matrix.conj().T if np.iscomplexobj(matrix) else matrix.T
 
 
+def triangle(matrix: Array) -> Array:
+    """The R of a QR factorization."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def norm(values: Array) -> float:
     """The Euclidean (or Frobenius) norm."""
     return float(np.linalg.norm(values))

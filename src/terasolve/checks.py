@@ -36,7 +36,8 @@ def rank(value: Any, shape: tuple[int, int]) -> int | None:
     """None, or a rank that a matrix of this shape can have."""
     if value is not None and integer("rank", value) > min(shape):
         raise TerasolveError(
-            f"rank={value} is more than a {shape[0]:,} x {shape[1]:,} matrix has: at most {min(shape):,}."
+            f"rank={value} is more than a {shape[0]:,} x {shape[1]:,} matrix has: "
+            f"at most {min(shape):,}."
         )
     return None if value is None else int(value)
 

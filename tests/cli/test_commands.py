@@ -61,7 +61,8 @@ def test_trusted_answer_and_its_appraisal(run, small):
     run("svd M.zarr S.zarr --tol 0.2")
     terms = "--sigma data.npz:sigma --weights w.npy"
     printed = run(
-        f"solve M.zarr data.npz:b x.npy {terms} --preconditioner S.zarr --refine G.npy --figures figures"
+        f"solve M.zarr data.npz:b x.npy {terms} --preconditioner S.zarr --refine G.npy"
+        " --figures figures"
     )
     damping = float(re.search(r"damping +(\S+) \(discrepancy", printed)[1])
     assert (

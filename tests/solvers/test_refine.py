@@ -7,7 +7,7 @@ import terasolve as ts
 
 
 def smoothed_oracle(matrix, b, sigma, shape, damping, smoothing):
-    """With unit weights the penalty is diagonal in the cosine basis, so it acts as weights there."""
+    """With unit weights the penalty is diagonal in the cosine basis, and is weights there."""
     axes = np.meshgrid(*(2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in shape), indexing="ij")
     weights = np.sqrt(damping + smoothing * sum(axes)).ravel()
     rotated = np.empty(matrix.shape)

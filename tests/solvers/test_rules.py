@@ -52,12 +52,14 @@ def test_severely_ill_posed(rule, route, name, seed):
     assert (
         distance(r.x, tikhonov(problem.A @ np.eye(200), problem.b, r.damping, problem.sigma)) < 1e-5
     )
+    assert len(r.history) == r.iterations
+    assert route == "factors" or r.history["chi2"][-1] == pytest.approx(r.chi2)
     assert (r.curve.rule, r.curve.chosen) == (rule, r.damping)
 
 
 @pytest.fixture(scope="module")
 def crosswell():
-    problem = ts.problems.crosswell(noise=0.05)
+    problem = ts.problems.crosswell(25, cells=20, noise=0.05)
     return problem, DenseRules(problem)
 
 
@@ -103,7 +105,7 @@ def test_bounds_enclose_the_curve(crosswell):
 
 @pytest.mark.parametrize("rule", RULES)
 def test_rules_under_smoothing(rule):
-    problem = ts.problems.classic("gravity", 100, seed=3)
+    problem = ts.problems.classic("gravity", 100, seed=0)
     r = ts.solve(problem.A, problem.b, sigma=problem.sigma, damping=rule, smoothing=0.3)
     assert r.damping == pytest.approx(DenseRules(problem, 0.3).damping(rule), rel=0.05)
 

@@ -25,13 +25,16 @@ def convert(
     storage_options: options.StorageOptions = None,
     client: options.Client = None,
     memory: options.Memory = None,
+    dry_run: options.DryRun = False,
 ) -> None:
     """Write a matrix as a Zarr store of row blocks, with no loss."""
     started, files = time.monotonic(), Files(storage_options)
     A = files.matrix(matrix, grid, active, untransformed)
     with connected(client):
-        stored = ts.convert(A, store, layout=layout, storage_options=files.options, memory=memory)
-    show(store, stored._facts(), started)
+        stored = ts.convert(
+            A, store, layout=layout, storage_options=files.options, memory=memory, dry_run=dry_run
+        )
+    show(f"{store} (dry run)" if dry_run else store, stored._facts(), None if dry_run else started)
 
 
 def compress(
@@ -53,6 +56,7 @@ def compress(
     storage_options: options.StorageOptions = None,
     client: options.Client = None,
     memory: options.Memory = None,
+    dry_run: options.DryRun = False,
 ) -> None:
     """Threshold each row's wavelet coefficients, in one pass."""
     started, files = time.monotonic(), Files(storage_options)
@@ -67,8 +71,9 @@ def compress(
             weights=files.values(weights),
             storage_options=files.options,
             memory=memory,
+            dry_run=dry_run,
         )
-    show(store, M._facts(), started)
+    show(f"{store} (dry run)" if dry_run else store, M._facts(), None if dry_run else started)
 
 
 def svd(
@@ -88,6 +93,7 @@ def svd(
     storage_options: options.StorageOptions = None,
     client: options.Client = None,
     memory: options.Memory = None,
+    dry_run: options.DryRun = False,
 ) -> None:
     """Find the leading singular values and vectors, in a few passes."""
     started, files = time.monotonic(), Files(storage_options)
@@ -103,5 +109,6 @@ def svd(
             power_iterations=power_iterations,
             storage_options=files.options,
             memory=memory,
+            dry_run=dry_run,
         )
-    show(store, S._facts(), started)
+    show(f"{store} (dry run)" if dry_run else store, S._facts(), None if dry_run else started)

@@ -59,6 +59,9 @@ Seed: TypeAlias = Annotated[int, typer.Option(help="The seed of the random vecto
 Overwrite: TypeAlias = Annotated[
     bool, typer.Option("--overwrite", help="Replace output files that exist.")
 ]
+DryRun: TypeAlias = Annotated[
+    bool, typer.Option("--dry-run", help="Predict size, memory, passes and time.")
+]
 Number = TypeVar("Number", int, float)
 
 

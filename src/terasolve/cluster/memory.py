@@ -12,37 +12,47 @@ MemoryLike: TypeAlias = str | int | float | None
 
 #: A thread holds the block in use, the next one, and that one's undecoded bytes and scratch.
 _BLOCKS_A_THREAD = 4
+#: A Dask worker pauses at 80 % of its limit.
+_CEILING = 0.78
+#: The interpreter with NumPy, SciPy, Dask and compiled code loaded.
+_BASELINE = 350_000_000
+_STREAMING_SHARE = 0.25
 
 
 @dataclass(frozen=True)
 class Budget:
-    """What one process may hold.
-
-    The three shares add up to 70 %. The rest is for the interpreter and its libraries, and
-    keeps a Dask worker below the 80 % at which it pauses.
-    """
+    """What one process may hold."""
 
     total: int
     threads: int
 
     @property
+    def baseline(self) -> int:
+        """A budget too small for the interpreter is taken to be meant for the arrays."""
+        return min(_BASELINE, int(0.45 * self.total))
+
+    @property
     def block(self) -> int:
         """The largest row block that a thread may stream."""
-        return int(0.2 * self.total / (_BLOCKS_A_THREAD * self.threads))
+        return int(_STREAMING_SHARE * self._arrays / (_BLOCKS_A_THREAD * self.threads))
 
     @property
-    def resident(self) -> int:
-        """Bytes of loaded blocks that may stay between passes."""
-        return int(0.25 * self.total)
+    def working(self) -> int:
+        """For blocks that stay loaded, vectors and tall matrices together."""
+        return int((1 - _STREAMING_SHARE) * self._arrays)
 
     @property
-    def vectors(self) -> int:
-        """Bytes for the vectors of a pass, their sums and their copies in transit."""
-        return int(0.25 * self.total)
+    def _arrays(self) -> float:
+        return _CEILING * self.total - self.baseline
+
+    def peak(self, block: int, held: int) -> int:
+        """The expected size of a process that streams such blocks, and holds so much besides."""
+        return _BASELINE + _BLOCKS_A_THREAD * self.threads * block + held
 
     def refuse(self, what: str, needed: int, allowed: int, mend: str = "") -> TerasolveError:
         """The error for something that does not fit its share."""
-        enough = format_bytes(1.05 * self.total * needed / max(allowed, 1))
+        arrays = 1.05 * self._arrays * needed / max(allowed, 1)
+        enough = format_bytes(min((arrays + _BASELINE) / _CEILING, arrays / (_CEILING - 0.45)))
         return TerasolveError(
             f"{what} takes {format_bytes(needed)}, but memory={format_bytes(self.total)!r} with "
             f"{self.threads} thread(s) leaves {format_bytes(allowed)} for it. "

@@ -1,5 +1,8 @@
 """The two ways work is spread, and their implementation on this machine's cores."""
 
+import functools
+import operator
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,9 +11,10 @@ from typing import Any, Protocol, Self, TypeVar
 from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
+from terasolve.arrays import Array, spans
 from terasolve.cluster.memory import Budget, MemoryLike, parse_memory
 from terasolve.cluster.progress import progress
-from terasolve.cluster.threads import side_by_side
+from terasolve.cluster.threads import in_lanes, side_by_side
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -41,6 +45,28 @@ class Runner(ABC):
     workers: int
     #: The budget of each worker.
     budget: Budget
+    _reserved = 0
+
+    @property
+    def spare(self) -> int:
+        """Each worker's working memory that no loaded blocks have claimed."""
+        return self.budget.working - self._reserved
+
+    def reserve(self, wanted: int, share: float, owner: object) -> int:
+        """Claim up to this share of each worker's spare memory, for as long as ``owner`` lives."""
+        granted = min(wanted, int(share * self.spare))
+        self._reserved += granted
+        weakref.finalize(owner, self._release, granted)
+        return granted
+
+    def _release(self, granted: int) -> None:
+        self._reserved -= granted
+
+    def total(self, function: Callable[[Item], Array], items: Sequence[Item], label: str) -> Array:
+        """The sum of ``function`` over the items. Each worker adds up its own first."""
+        runs = [items[run] for run in spans(len(items), -(-len(items) // self.workers))]
+        placed = self.place(runs)
+        return self.fold(_add_up, placed, function, [None] * len(runs), label, len(items)).value
 
     @property
     @abstractmethod
@@ -110,3 +136,27 @@ class LocalRunner(Runner):
         with progress(label, steps) as shown:
             workplace = Workplace(self.budget.threads, shown.advance)
             return function(placed[0], common, own[0], workplace)
+
+
+@dataclass(frozen=True)
+class _Sum:
+    value: Array
+
+    def merged(self, later: "_Sum") -> "_Sum":
+        return _Sum(self.value + later.value)
+
+
+def _add_up(
+    items: Sequence[Item], function: Callable[[Item], Array], _: None, workplace: Workplace
+) -> _Sum:
+    def lane(own: Sequence[Item], abandoned: Callable[[], bool]) -> Array:
+        total = function(own[0])
+        for item in own[1:]:
+            workplace.tick()
+            if abandoned():
+                break
+            total = total + function(item)
+        workplace.tick()
+        return total
+
+    return _Sum(functools.reduce(operator.add, in_lanes(lane, items, workplace.threads)))

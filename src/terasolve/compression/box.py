@@ -88,9 +88,9 @@ def _visit(
     """
     last, index = shape.size - 1, np.zeros(shape.size, np.int64)
     line = 1 if separate[last] else shape[last]
-    origin = end = part = base = np.int64(0)
+    origin = end = part = base = 0
     for p in range(places.size):
-        place = np.int64(places[p])
+        place = int(np.int64(places[p]))
         if place >= end:
             rest = place
             for axis in range(last, -1, -1):

@@ -1,6 +1,7 @@
 """`compress`: one pass from any matrix to a store of wavelet-thresholded rows."""
 
 from collections.abc import Sequence
+from typing import Any, Literal, overload
 
 import numpy as np
 from distributed import Client
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from terasolve import checks
 from terasolve.arrays import double_dtype, epsilon
 from terasolve.cluster.dask_runner import choose_runner
+from terasolve.cluster.forecast import Forecast
 from terasolve.cluster.memory import MemoryLike
 from terasolve.compression.coder import NONE, Space
 from terasolve.compression.encoder import AUTO, BlockEncoder
@@ -19,7 +21,7 @@ from terasolve.grid import GridLike, column_values
 from terasolve.operators.explicit import explicit_blocks
 from terasolve.operators.passes import Placed
 from terasolve.operators.sources import MatrixLike, as_operator
-from terasolve.operators.writing import output_location, write_blocks
+from terasolve.operators.writing import forecast_writing, output_location, write_blocks
 from terasolve.store.location import PathLike, StorageOptions
 
 DEFAULT_TOL = 0.01
@@ -32,7 +34,15 @@ _EPSILONS_FOR_VALUES = 8
 _STORED_BLOCK_ROWS, _STORED_BLOCK_BYTES = 128, 16 << 20
 
 
+@overload
 def compress(
+    A: MatrixLike, store: PathLike, *, dry_run: Literal[False] = ..., **options: Any
+) -> Compressed: ...
+@overload
+def compress(
+    A: MatrixLike, store: PathLike, *, dry_run: bool, **options: Any
+) -> Compressed | Forecast: ...
+def compress(  # type: ignore[misc]
     A: MatrixLike,
     store: PathLike,
     *,
@@ -44,7 +54,8 @@ def compress(
     storage_options: StorageOptions = None,
     client: Client | None = None,
     memory: MemoryLike = None,
-) -> Compressed:
+    dry_run: bool = False,
+) -> Compressed | Forecast:
     """Threshold the wavelet coefficients of each row into a Zarr store, in one pass.
 
     Parameters
@@ -74,6 +85,8 @@ def compress(
         The default is the active client, or else this machine's cores.
     memory : str or int, optional
         What one worker may hold, such as ``"4GB"``. The default is the workers' own limit.
+    dry_run : bool
+        Write nothing, and return a `Forecast` of the size, memory, passes and time.
 
     Returns
     -------
@@ -116,6 +129,8 @@ def compress(
     )
     arrays = {} if scaled is None else {"weights": scaled}
     groups = _grouped(placed)
+    if dry_run:
+        return forecast_writing(groups, encode, runner)
     return Compressed(
         write_blocks(
             operator, groups, encode, root, runner, kind=KIND, options=options, arrays=arrays

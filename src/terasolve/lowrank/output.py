@@ -69,7 +69,7 @@ def _unit(s: Array) -> Array:
 
 
 def _tail(s: Array, beyond: slice, error: float, inherited: float, seed: int) -> tuple[Array, Json]:
-    """Orthonormal mixtures of the dropped triplets, and how to scale them to stand for the error."""
+    """Orthonormal mixtures of the dropped triplets, and their scale to stand for the error."""
     dropped = s[beyond]
     count = min(_TAIL, dropped.size)
     mixing = np.linalg.qr(np.random.default_rng(seed).standard_normal((dropped.size, count)))[0]

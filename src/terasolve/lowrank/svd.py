@@ -1,6 +1,7 @@
 """`svd`: the leading singular values and vectors of any operator, in a few passes."""
 
 from contextlib import ExitStack
+from typing import Any, Literal, overload
 
 import numpy as np
 from distributed import Client
@@ -8,9 +9,11 @@ from distributed import Client
 from terasolve import checks
 from terasolve.arrays import epsilon
 from terasolve.cluster.dask_runner import choose_runner
+from terasolve.cluster.forecast import Forecast
 from terasolve.cluster.memory import MemoryLike
 from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError, warn
+from terasolve.lowrank.forecast import forecast_sketch
 from terasolve.lowrank.output import truncate
 from terasolve.lowrank.sketch import PROBES, Factors, Sketch
 from terasolve.lowrank.tall import Tall, Workspace
@@ -19,16 +22,26 @@ from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Passes
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.operators.writing import output_location
-from terasolve.store.location import PathLike, StorageOptions
+from terasolve.store.location import Location, PathLike, StorageOptions
 from terasolve.store.manifest import Draft, drafting
 
+#: Loaded blocks may take this share of the memory. The rest widens the batches of vectors.
+RESIDENT = 0.6
 #: The rank that a search for ``tol`` tries first. It doubles from there.
 _FIRST_RANK = 16
 #: The sketch's own rounding errors come to some tens of machine epsilons.
 _LEAST_TOL_IN_EPSILONS = 50
 
 
+@overload
 def svd(
+    A: MatrixLike, store: PathLike | None = ..., *, dry_run: Literal[False] = ..., **options: Any
+) -> LowRank: ...
+@overload
+def svd(
+    A: MatrixLike, store: PathLike | None = ..., *, dry_run: bool, **options: Any
+) -> LowRank | Forecast: ...
+def svd(  # type: ignore[misc]
     A: MatrixLike,
     store: PathLike | None = None,
     *,
@@ -40,7 +53,8 @@ def svd(
     storage_options: StorageOptions = None,
     client: Client | None = None,
     memory: MemoryLike = None,
-) -> LowRank:
+    dry_run: bool = False,
+) -> LowRank | Forecast:
     """The truncated singular value decomposition, by a randomized sketch.
 
     Parameters
@@ -61,6 +75,8 @@ def svd(
         a few percent, which takes three passes in all on a typical sensitivity matrix.
     storage_options, client, memory
         As in `compress`.
+    dry_run : bool
+        Write nothing, and return a `Forecast` of the size, memory, passes and time.
 
     Returns
     -------
@@ -85,7 +101,21 @@ def svd(
         if value is not None:
             checks.integer(name, value, least=0)
     runner = choose_runner(client, memory)
-    with ExitStack() as stack:
+    with operator._own_threads(), ExitStack() as stack:
+        if dry_run:
+            if rank is None:
+                raise TerasolveError(
+                    "A dry run cannot know the rank that tol will take. Give a rank."
+                )
+            passes, width = (
+                operator._passes(runner, resident=RESIDENT),
+                sketch_width(rank, oversampling, min(operator.shape)),
+            )
+            spaces = workspaces(
+                passes, runner, width, None if store is None else Location.of(store)
+            )
+            rounds = 3 if power_iterations is None else power_iterations + 1
+            return forecast_sketch(operator, passes, spaces, rank, width, rounds)
         draft = None
         if store is not None:
             root = output_location(store, storage_options, operator)
@@ -104,20 +134,21 @@ def factorise(
     power_iterations: int | None = None,
 ) -> LowRank:
     """`svd` for arguments that have been checked."""
-    most, passes = min(operator.shape), operator._passes(runner)
+    most, passes = min(operator.shape), operator._passes(runner, resident=RESIDENT)
     options = {"rank": rank, "tol": tol, "seed": seed}
     sketch = Sketch(passes, seed)
 
     def run(rank: int, power_iterations: int | None, earlier: Factors | None) -> Factors:
-        # Whole cache lines of vectors multiply fastest.
-        width = 16 * -(-(rank + max(16, rank // 2)) // 16)
-        width = min(most, width if oversampling is None else rank + oversampling)
+        width = sketch_width(rank, oversampling, most)
         start: Tall | None = None
         if earlier is not None:
             start = sketch.model.times(earlier.right, earlier.to_V[:, :width])
             earlier.left.release()
             earlier.right.release()
-        sketch.data, sketch.model = _workspaces(passes, runner, width, draft)
+            del sketch.data, sketch.model
+        sketch.data, sketch.model = workspaces(
+            passes, runner, width, draft.location / "scratch" if draft else None
+        )
         return sketch.factor(rank, width, power_iterations, start)
 
     limit = rank or most
@@ -140,20 +171,31 @@ def factorise(
     return S
 
 
-def _workspaces(
-    passes: Passes, runner: Runner, width: int, draft: Draft | None
+def sketch_width(rank: int, oversampling: int | None, most: int) -> int:
+    # Whole cache lines of vectors multiply fastest.
+    width = 16 * -(-(rank + max(16, rank // 2)) // 16)
+    return min(most, width if oversampling is None else rank + oversampling)
+
+
+def workspaces(
+    passes: Passes, runner: Runner, width: int, scratch: Location | None
 ) -> tuple[Workspace, Workspace]:
-    """Decide how many columns go through a pass at once, and where tall matrices live."""
-    batch = passes.widest(width + PROBES, passes.dtype)
-    budget, spaces = runner.here.budget, []
+    """Decide where tall matrices live, and how many columns go through a pass at once."""
+    here, spaces = runner.here, []
     # Each side has a matrix and its successor at any time.
-    needs = [2 * height * width * passes.dtype.itemsize for height in passes.shape]
+    needs, room = (
+        [2 * height * width * passes.dtype.itemsize for height in passes.shape],
+        here.spare // 2,
+    )
     for side, height, need in zip(("data", "model"), passes.shape, needs, strict=True):
-        scratch = None
-        if sum(needs) > budget.resident and (need == max(needs) or need > budget.resident):
-            if draft is None:
-                what = f"A sketch of {width:,} vectors"
-                raise budget.refuse(what, sum(needs), budget.resident, ", or give svd a store")
-            scratch = draft.location / "scratch" / side
-        spaces.append(Workspace(height, passes.dtype, runner, batch, scratch))
+        stored = sum(needs) > room and (need == max(needs) or need > room)
+        if stored and scratch is None:
+            what = f"A sketch of {width:,} vectors"
+            raise here.budget.refuse(what, sum(needs), room, ", or give svd a store")
+        space = Workspace(
+            height, passes.dtype, runner, scratch / side if scratch and stored else None
+        )
+        space.held = 0 if stored else here.reserve(need, 1.0, space)
+        spaces.append(space)
+    spaces[0].batch = spaces[1].batch = passes.widest(width + PROBES, passes.dtype)
     return spaces[0], spaces[1]

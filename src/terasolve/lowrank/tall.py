@@ -33,6 +33,9 @@ Result = TypeVar("Result")
 
 #: Rows handled at a time within a panel, so that their double-precision copy stays in cache.
 _SLAB_BYTES = 1 << 20
+_IN_TRANSIT_BYTES = 32 << 20
+
+_Tile = tuple[tuple[int, ...], tuple[slice, ...], tuple[slice, ...]]
 
 
 class Tall(ABC):
@@ -126,11 +129,14 @@ class Tiled(Tall):
 
     def read(self, rows: slice, columns: slice) -> Array:
         values = np.empty((rows.stop - rows.start, columns.stop - columns.start), self.dtype)
-        for index, inside, within in self._tiles(rows, columns):
-            file = self.location / chunk_name(*index)
-            values[within] = self.layout.decode(verified(file.read_buffer(), None, file), *index)[
-                inside
-            ]
+        for group in self._groups(rows, columns):
+            names = [chunk_name(*index) for index, _, _ in group]
+            for (index, inside, within), name, stored in zip(
+                group, names, self.location.read_all(names), strict=True
+            ):
+                values[within] = self.layout.decode(
+                    verified(stored, None, self.location / name), *index
+                )[inside]
         return values
 
     def release(self) -> None:
@@ -138,12 +144,21 @@ class Tiled(Tall):
 
     def write(self, rows: slice, columns: slice, values: Array) -> None:
         """Store a rectangle of whole tiles."""
-        for index, _, within in self._tiles(rows, columns):
-            self.location.write_all({chunk_name(*index): self.layout.encode(values[within])})
+        for group in self._groups(rows, columns):
+            self.location.write_all(
+                {
+                    chunk_name(*index): self.layout.encode(values[within])
+                    for index, _, within in group
+                }
+            )
 
-    def _tiles(
-        self, *ranges: slice
-    ) -> Iterable[tuple[tuple[int, ...], tuple[slice, ...], tuple[slice, ...]]]:
+    def _groups(self, rows: slice, columns: slice) -> list[list[_Tile]]:
+        """Tiles to move at once, so that an object store's latency is paid rarely."""
+        tiles = list(self._tiles(rows, columns))
+        size = self.layout.chunks[0] * self.layout.chunks[1] * self.dtype.itemsize
+        return [tiles[span] for span in spans(len(tiles), max(1, _IN_TRANSIT_BYTES // size))]
+
+    def _tiles(self, *ranges: slice) -> Iterable[_Tile]:
         """Each tile that a rectangle touches, and their overlap as slices of either."""
         along = []
         for span, step in zip(ranges, self.layout.chunks, strict=True):
@@ -162,10 +177,12 @@ class Tiled(Tall):
 class Workspace:
     """Makes tall matrices of one height, and computes with them where they live."""
 
-    def __init__(
-        self, height: int, dtype: DType, runner: Runner, batch: int, scratch: Location | None
-    ) -> None:
-        self.height, self.dtype, self.batch, self.scratch = height, dtype, batch, scratch
+    #: Columns that go through a pass together, and the bytes set aside in the caller's memory.
+    batch: int
+    held: int
+
+    def __init__(self, height: int, dtype: DType, runner: Runner, scratch: Location | None) -> None:
+        self.height, self.dtype, self.scratch = height, dtype, scratch
         self.runner = runner.here if scratch is None else runner
 
     def panel_rows(self, columns: int) -> int:
@@ -190,11 +207,7 @@ class Workspace:
     def inner(self, left: Tall, right: Tall | None = None) -> Array:
         """leftᴴ right, or the Gram matrix of ``left``, summed in double precision."""
         panels = spans(self.height, self.panel_rows(left.shape[1]))
-        # Each task sums its own run of panels, so few l × l matrices come back.
-        tasks = self.runner.workers * self.runner.budget.threads
-        runs = spans(len(panels), -(-len(panels) // tasks))
-        parts = self.over_panels(functools.partial(_inner, left, right, panels), runs)
-        return sum(parts[1:], parts[0])
+        return self.runner.total(functools.partial(_inner, left, right), panels, "panels")
 
     def times(self, tall: Tall, small: Array) -> Tall:
         """tall · small."""
@@ -228,17 +241,16 @@ def _times(tall: Tall, small: Array, result: Held | Tiled, rows: slice) -> None:
         result.write(rows, slice(0, small.shape[1]), product(tall, small, rows))
 
 
-def _inner(left: Tall, right: Tall | None, panels: list[slice], run: slice) -> Array:
-    wide = double_dtype(left.dtype)
+def _inner(left: Tall, right: Tall | None, panel: slice) -> Array:
+    wide, scratch = double_dtype(left.dtype), Scratch()
     total = np.zeros((left.shape[1], (right or left).shape[1]), wide)
-    scratch = Scratch()
-    slab = max(4 * left.shape[1], _SLAB_BYTES // (left.shape[1] * wide.itemsize))
-    for panel in panels[run]:
-        first, second = left.rows(panel), None if right is None else right.rows(panel)
-        for rows in spans(len(first), slab):
-            part = scratch("left", (rows.stop - rows.start, left.shape[1]), wide)
-            part[:] = first[rows]
-            total += adjoint_of(part) @ (part if second is None else second[rows].astype(wide))
+    first, second = left.rows(panel), None if right is None else right.rows(panel)
+    for rows in spans(
+        len(first), max(4 * left.shape[1], _SLAB_BYTES // (left.shape[1] * wide.itemsize))
+    ):
+        part = scratch("left", (rows.stop - rows.start, left.shape[1]), wide)
+        part[:] = first[rows]
+        total += adjoint_of(part) @ (part if second is None else second[rows].astype(wide))
     return total
 
 

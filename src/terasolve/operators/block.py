@@ -48,6 +48,11 @@ class Block(ABC):
     def load(self) -> Rows:
         """Read or compute the rows."""
 
+    @property
+    def explicit(self) -> bool:
+        """Whether the loaded rows are dense or sparse entries, and not just products."""
+        return True
+
     def split(self, most_bytes: int) -> list["Block"]:
         """The same rows in blocks no larger than this, as far as they can be divided."""
         return [self]
@@ -70,6 +75,10 @@ class _Cut(Block):
     @property
     def nbytes(self) -> int:
         return self.whole.nbytes
+
+    @property
+    def explicit(self) -> bool:
+        return self.whole.explicit
 
     def load(self) -> Rows:
         return self.whole.load()[self.start : self.stop]

@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from typing import Any, Literal, overload
 
 from distributed import Client
 
 from terasolve import checks
 from terasolve.cluster.dask_runner import choose_runner
+from terasolve.cluster.forecast import Forecast
 from terasolve.cluster.memory import MemoryLike, format_bytes
 from terasolve.operators.block import Rows
 from terasolve.operators.dense import DenseRows
@@ -16,7 +18,7 @@ from terasolve.operators.passes import Placed
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.operators.sparse import SparseRows, as_sparse
 from terasolve.operators.stored import encode_exact, stored_blocks
-from terasolve.operators.writing import output_location, write_blocks
+from terasolve.operators.writing import forecast_writing, output_location, write_blocks
 from terasolve.store.blocks import EncodedBlock
 from terasolve.store.location import PathLike, StorageOptions
 from terasolve.store.manifest import Store
@@ -39,7 +41,15 @@ class StoredRows(Operator):
         return {**super()._facts(), "layout": " and ".join(layouts), "stored size": stored}
 
 
+@overload
 def convert(
+    A: MatrixLike, store: PathLike, *, dry_run: Literal[False] = ..., **options: Any
+) -> Operator: ...
+@overload
+def convert(
+    A: MatrixLike, store: PathLike, *, dry_run: bool, **options: Any
+) -> Operator | Forecast: ...
+def convert(  # type: ignore[misc]
     A: MatrixLike,
     store: PathLike,
     *,
@@ -47,7 +57,8 @@ def convert(
     storage_options: StorageOptions = None,
     client: Client | None = None,
     memory: MemoryLike = None,
-) -> Operator:
+    dry_run: bool = False,
+) -> Operator | Forecast:
     """Write a matrix as a Zarr store of row blocks, with no loss, in one pass.
 
     Parameters
@@ -59,6 +70,8 @@ def convert(
         ``"auto"`` keeps sparse rows sparse and dense rows dense.
     storage_options, client, memory
         As in `compress`.
+    dry_run : bool
+        Write nothing, and return a `Forecast` of the size, memory, passes and time.
 
     Examples
     --------
@@ -73,6 +86,8 @@ def convert(
     )
     encode = functools.partial(_encode, layout)
     groups = [[item] for item in placed]
+    if dry_run:
+        return forecast_writing(groups, encode, runner)
     options = {"layout": layout}
     return StoredRows(
         write_blocks(operator, groups, encode, root, runner, kind=KIND, options=options, arrays={})

@@ -8,8 +8,7 @@ from terasolve.arrays import DType, adjoint_of
 from terasolve.cluster.runner import Runner
 from terasolve.operators.block import TARGET_BYTES, Basis, Block, Rows, Source, row_ranges
 from terasolve.operators.dense import DenseRows
-from terasolve.operators.foreign import ForeignRows
-from terasolve.operators.operator import Loaded, Operator
+from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Placed
 from terasolve.operators.sparse import SparseRows
 
@@ -24,9 +23,7 @@ def explicit_blocks(
     blocks: list[Block] = []
     origin, bound = operator._origin, {}
     for block, basis in zip(operator._blocks, operator._bases, strict=True):
-        if basis is None and not (
-            isinstance(block, Loaded) and isinstance(block.rows, ForeignRows)
-        ):
+        if basis is None and block.explicit:
             row_bytes = operator.shape[1] * operator.dtype.itemsize
             fits = not dense or block.shape[0] * row_bytes <= min(TARGET_BYTES, runner.budget.block)
             blocks += (

@@ -1,6 +1,7 @@
 """The operator that every matrix becomes: row blocks behind SciPy's interface."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,10 +13,13 @@ from terasolve.checks import matrix_dtype
 from terasolve.cluster.dask_runner import active_client, choose_runner
 from terasolve.cluster.memory import format_bytes
 from terasolve.cluster.runner import Runner
+from terasolve.cluster.threads import serial_blas
 from terasolve.errors import TerasolveError
 from terasolve.grid import Grid
 from terasolve.operators.block import Basis, Block, Rows
+from terasolve.operators.dense import DenseRows
 from terasolve.operators.passes import Passes, Placed
+from terasolve.operators.sparse import SparseRows
 from terasolve.operators.stored import coalesced
 from terasolve.store.location import Location
 
@@ -111,6 +115,13 @@ class Operator(LinearOperator):  # type: ignore[misc]
         """What a χ² computed with this operator is the χ² of."""
         return "matrix"
 
+    def _own_threads(self) -> AbstractContextManager[None]:
+        """For the length of an algorithm, leave the cores to our own threads.
+
+        Idle BLAS threads spin, and NumPy and SciPy have a set each. Others' operators keep theirs.
+        """
+        return serial_blas() if all(block.explicit for block in self._blocks) else nullcontext()
+
     def _placed(self, runner: Runner) -> tuple[list[Placed], list[Basis | None]]:
         """The blocks, cut to fit the runner's memory, and the distinct bases that they index."""
         budget = runner.budget
@@ -127,35 +138,38 @@ class Operator(LinearOperator):  # type: ignore[misc]
                 start += block.shape[0]
         return placed, bases
 
-    def _passes(self, runner: Runner, *, repeated: bool = True) -> Passes:
+    def _planned(self, runner: Runner, lanes: int) -> tuple[list[Placed], list[Basis | None]]:
+        """Like `_placed`, with small sparse blocks joined into about two runs for each thread."""
+        placed, bases = self._placed(runner)
+        most = min(_RUN_BYTES, runner.budget.block, int(0.55 * self._nbytes / lanes))
+        return coalesced(placed, most), bases
+
+    def _passes(self, runner: Runner, *, resident: float = 0.85) -> Passes:
         """Get ready for passes.
 
-        For ``repeated`` ones, blocks stay loaded as far as memory allows. A small matrix is then
-        read by the workers but kept here, since it is cheaper to move than the vectors.
+        Blocks stay loaded in up to the share ``resident`` of the spare memory. A small matrix is
+        then read by the workers but kept here, since it is cheaper to move than the vectors.
         """
         here, wanted = runner.here, runner
         if self._origin.in_memory or not self._origin.portable:
             runner = here
-        placed, bases = self._placed(runner)
-        small = self._nbytes <= min(_ITERATE_HERE_BYTES, here.budget.resident)
-        lanes = (
-            here.budget.threads if repeated and small else runner.workers * runner.budget.threads
-        )
-        placed = coalesced(
-            placed, min(_RUN_BYTES, runner.budget.block, int(0.55 * self._nbytes / lanes))
-        )
-        if repeated and small and runner is not here:
+        small = self._nbytes <= min(_ITERATE_HERE_BYTES, resident * here.spare)
+        lanes = here.budget.threads if small else runner.workers * runner.budget.threads
+        placed, bases = self._planned(runner, lanes)
+        if small and runner is not here:
             loaded = runner.map(Placed.load, placed, "load")
             pairs = zip(placed, loaded, strict=True)
             placed, runner = [replace(item, block=Loaded(rows)) for item, rows in pairs], here
-        resident = runner.budget.resident if repeated else 0
         bases = [basis and basis.bind(wanted) for basis in bases]
+        if self._origin.in_memory:
+            # Its blocks are views, which cost nothing to keep.
+            return Passes(placed, bases, self.shape, self.dtype, runner, None)
         return Passes(placed, bases, self.shape, self.dtype, runner, resident)
 
     def _product_passes(self) -> Passes:
         client = active_client()
         if not self._origin.immutable:
-            return self._passes(choose_runner(client), repeated=False)
+            return self._passes(choose_runner(client), resident=0)
         key = None if client is None else client.id
         if self._standing is None or self._standing[0] != key:
             self._standing = key, self._passes(choose_runner(client))
@@ -203,6 +217,10 @@ class Loaded(Block):
     @property
     def nbytes(self) -> int:
         return self.rows.nbytes
+
+    @property
+    def explicit(self) -> bool:
+        return isinstance(self.rows, DenseRows | SparseRows)
 
     def load(self) -> Rows:
         return self.rows

@@ -39,8 +39,8 @@ class Placed:
 class Passes:
     """A matrix made ready for repeated passes on a runner.
 
-    Each worker gets a share of consecutive blocks once, and keeps as many of them loaded as
-    ``resident`` bytes hold, for as long as this object lives.
+    Each worker gets a share of consecutive blocks once, and keeps as many of them loaded as the
+    share ``resident`` of its spare memory holds, for as long as this object lives.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class Passes:
         shape: tuple[int, int],
         dtype: DType,
         runner: Runner,
-        resident: int,
+        resident: float | None,
     ) -> None:
         self.shape, self.dtype, self.runner = shape, dtype, runner
         #: Passes made so far.
@@ -59,21 +59,41 @@ class Passes:
         self._blocks = len(placed)
         #: The length of the vectors that a worker holds for one column of a pass.
         self._width = sum({item.basis: item.block.shape[1] for item in placed}.values())
-        shares = [_Share(blocks, resident) for blocks in _deal(placed, runner.workers)]
+        dealt = _deal(placed, runner.workers)
+        #: The bytes of the largest share, and how many of them may stay loaded.
+        self.share_bytes = max(sum(item.block.nbytes for item in blocks) for blocks in dealt)
+        self.resident = (
+            self.share_bytes
+            if resident is None
+            else runner.reserve(self.share_bytes, resident, self)
+        )
+        shares = [_Share(blocks, self.resident) for blocks in dealt]
         self._rows = [slice(share.blocks[0].start, share.blocks[-1].stop) for share in shares]
         self._shares = runner.place(shares)
 
     def widest(self, vectors: int, dtype: DType) -> int:
         """How many of these vectors to take through one pass, so that they fit the budget."""
         batch = vectors
-        m, n = self.shape
-        for budget in (self.runner.budget, self.runner.here.budget):
-            # x, a sum for each thread and one in transit; r, its scaled copy and an offset.
-            each = ((2 + budget.threads) * max(n, self._width) + 3 * m) * dtype.itemsize
-            if each > budget.vectors:
-                raise budget.refuse("A pass with one vector", each, budget.vectors)
-            batch = min(batch, budget.vectors // each)
-        return -(-vectors // -(-vectors // batch))
+        for runner, each in self.bytes_a_vector(dtype).items():
+            if each > runner.spare:
+                raise runner.budget.refuse("A pass with one vector", each, runner.spare)
+            batch = min(batch, runner.spare // each)
+        # Whole vector registers, if there is room for that many.
+        step = 16 if batch >= 16 else 8 if batch >= 8 else 1
+        return batch if batch == vectors else batch - batch % step
+
+    def bytes_a_vector(self, dtype: DType) -> dict[Runner, int]:
+        """What each vector of a pass takes on a worker and in the caller."""
+        (m, n), runner = self.shape, self.runner
+        wide = max(n, self._width) * dtype.itemsize
+        # x, a sum for each thread, and another worker's sum and their total; r, and an offset.
+        worker = (
+            runner.budget.threads + (1 if runner.workers <= 2 else 3)
+        ) * wide + 3 * m * dtype.itemsize // runner.workers
+        if runner is runner.here:
+            return {runner: worker + wide}
+        # x and its coefficients, and then x, two workers' sums and their total.
+        return {runner: worker, runner.here: 4 * wide + 3 * m * dtype.itemsize}
 
     def forward(self, x: Array, *, scale: Scale = None) -> Array:
         """scale · A x, for x of shape (n, l)."""

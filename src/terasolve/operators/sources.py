@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import dask.array
@@ -82,6 +83,7 @@ def from_rows(
     grid: GridLike | None = None,
     version: str | None = None,
     block_rows: int | None = None,
+    density: float | None = None,
 ) -> Operator:
     """A matrix whose rows are computed when they are needed, and never stored.
 
@@ -100,7 +102,10 @@ def from_rows(
     version : str, optional
         A name for what ``make_rows`` computes. Change it whenever the rows change.
     block_rows : int, optional
-        Rows asked for in one call. The default makes dense blocks of up to 64 MiB.
+        Rows asked for in one call. The default makes blocks of up to 64 MiB.
+    density : float, optional
+        For sparse rows, about what share of the entries is nonzero. Without it, blocks are sized
+        as if they were dense.
 
     Examples
     --------
@@ -111,7 +116,11 @@ def from_rows(
     if not callable(make_rows):
         raise TerasolveError("make_rows must be a function of (start, stop).")
     source = _ComputedSource(
-        make_rows, checks.matrix_shape(shape), checks.matrix_dtype(dtype), version
+        make_rows,
+        checks.matrix_shape(shape),
+        checks.matrix_dtype(dtype),
+        version,
+        None if density is None else checks.number("density", density),
     )
     rows = None if block_rows is None else checks.integer("block_rows", block_rows)
     layout = grid_for(grid, source.shape[1])
@@ -182,15 +191,18 @@ class _DaskSource(Source):
         return _DaskSource(culled), 0
 
 
+@dataclass
 class _ComputedSource(Source):
-    def __init__(
-        self,
-        make_rows: Callable[[int, int], Any],
-        shape: tuple[int, int],
-        dtype: DType,
-        version: str | None,
-    ) -> None:
-        self.make_rows, self.shape, self.dtype, self.version = make_rows, shape, dtype, version
+    make_rows: Callable[[int, int], Any]
+    shape: tuple[int, int]
+    dtype: DType
+    version: str | None
+    density: float | None
+
+    def bytes_in(self, start: int, stop: int) -> int:
+        if self.density is None:
+            return super().bytes_in(start, stop)
+        return int((stop - start) * (8 + self.density * self.shape[1] * (self.dtype.itemsize + 4)))
 
     def read(self, start: int, stop: int) -> Rows:
         made = self.make_rows(start, stop)

@@ -64,7 +64,7 @@ def vstack(operators: Sequence[MatrixLike]) -> Operator:
     blocks = [_widened(block, part.dtype, dtype) for part in parts for block in part._blocks]
     bases = [basis for part in parts for basis in part._bases]
     stack = Stack(blocks, grid, dtype, Origin.joined("stack", [p._origin for p in parts]), bases)
-    stack._parts, stack._join = parts, vstack  # type: ignore[assignment]
+    stack._parts, stack._join = parts, vstack
     stack._column_grids = next((p._column_grids for p in parts if p._column_grids), None)
     return stack
 
@@ -103,7 +103,7 @@ def hstack(operators: Sequence[MatrixLike]) -> Operator:
         blocks.append(_Mosaic(near, (int(ends[-1]), width)).cut(start, stop))
     origin = Origin.joined("stack", [part._origin for part in parts])
     stack = Stack(blocks, Grid((column,)), dtype, origin, [_Sections(sections)] * len(blocks))
-    stack._parts, stack._join = parts, hstack  # type: ignore[assignment]
+    stack._parts, stack._join = parts, hstack
     stack._column_grids = [grid for p in parts for grid in p._column_grids or [p.grid]]
     return stack
 
@@ -134,6 +134,10 @@ class _Complex(Block):
     @property
     def nbytes(self) -> int:
         return 2 * self.block.nbytes
+
+    @property
+    def explicit(self) -> bool:
+        return self.block.explicit
 
     def load(self) -> Rows:
         rows = self.block.load()

@@ -1,9 +1,14 @@
 """Writing an operator's rows to a store, a block at a time: what convert and compress share."""
 
+import functools
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from terasolve.arrays import Array, spans
+from terasolve.cluster.forecast import Forecast
 from terasolve.cluster.runner import Runner
 from terasolve.cluster.threads import read_ahead
 from terasolve.operators.block import Rows
@@ -20,6 +25,7 @@ Encoder = Callable[[Sequence[Placed], Iterator[Rows]], Iterable[EncodedBlock]]
 #: A task takes several groups, to read each while it encodes the one before; but there are
 #: enough tasks to even out the threads' loads.
 _MOST_GROUPS_A_TASK, _TASKS_A_THREAD = 8, 4
+_SAMPLES = 4
 
 
 def output_location(store: PathLike, options: StorageOptions, operator: Operator) -> Location:
@@ -73,3 +79,32 @@ class _Writer:
                 records.append(block.write(self.root, f"{self.generation}/{start}"))
                 start += block.facts["rows"]
         return records
+
+
+def forecast_writing(
+    groups: Sequence[Sequence[Placed]], encode: Encoder, runner: Runner
+) -> Forecast:
+    """Encode a few blocks spread over the matrix, on the workers, and scale up."""
+    placed = [item for group in groups for item in group]
+    picks = sorted({(2 * i + 1) * len(placed) // (2 * _SAMPLES) for i in range(_SAMPLES)})
+    samples = runner.map(functools.partial(_try, encode), [placed[i] for i in picks], "sample")
+    seconds, stored, rows = np.sum(samples, axis=0)
+    scale, threads = (
+        placed[-1].stop / rows,
+        min(len(groups), runner.workers * runner.budget.threads),
+    )
+    largest = max(item.block.nbytes for item in placed)
+    return Forecast(
+        int(stored * scale), runner.budget.peak(largest, 0), 1, seconds * scale / threads
+    )
+
+
+def _try(encode: Encoder, item: Placed) -> tuple[float, int, int]:
+    started = time.perf_counter()
+    rows = item.load()
+    reading = time.perf_counter() - started
+    # The first encoding may include compiling.
+    for _ in range(2):
+        started = time.perf_counter()
+        stored = sum(block.nbytes for block in encode([item], iter([rows])))
+    return reading + time.perf_counter() - started, stored, rows.shape[0]

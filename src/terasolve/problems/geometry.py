@@ -9,6 +9,9 @@ from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
 from terasolve.grid import Grid
 
+#: The mean radius in metres.
+EARTH_RADIUS = 6_371_000.0
+
 
 def points(name: str, given: ArrayLike, axes: int = 3) -> Array:
     """An (m, axes) array, from one or from a tuple of coordinate arrays."""
@@ -24,6 +27,34 @@ def points(name: str, given: ArrayLike, axes: int = 3) -> Array:
     if bad.any():
         raise TerasolveError(f"Row {bad.argmax()} of {name} has a coordinate that is not finite.")
     return array
+
+
+def pairs(sources: ArrayLike, receivers: ArrayLike, axes: int) -> tuple[Array, Array]:
+    """The two ends of each ray."""
+    start, end = points("sources", sources, axes), points("receivers", receivers, axes)
+    if len(start) != len(end):
+        raise TerasolveError(
+            f"There are {len(start):,} sources but {len(end):,} receivers. Give one pair a ray."
+        )
+    return start, end
+
+
+def path_ends(sources: ArrayLike, receivers: ArrayLike) -> tuple[Array, Array]:
+    """Longitudes and latitudes in degrees as unit vectors, for paths along the minor arc."""
+    ends = []
+    for given in pairs(sources, receivers, 2):
+        if (np.abs(given[:, 1]) > 90).any():
+            raise TerasolveError("A latitude is beyond 90°. Give (longitude, latitude) in degrees.")
+        east, north = np.radians(given).T
+        ends.append(
+            np.column_stack(
+                [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+            )
+        )
+    undefined = np.linalg.norm(np.cross(ends[0], ends[1]), axis=1) < 1e-9
+    if undefined.any():
+        raise TerasolveError(f"The ends of path {undefined.argmax()} coincide or are antipodes.")
+    return ends[0], ends[1]
 
 
 def prism_grid(grid: Grid) -> Grid:

@@ -11,7 +11,7 @@ from terasolve.errors import TerasolveError
 from terasolve.grid import Grid
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import from_rows
-from terasolve.problems.geometry import points, version_of
+from terasolve.problems.geometry import pairs, version_of
 
 #: Crossings worked out at a time.
 _BLOCK_CROSSINGS = 1 << 20
@@ -36,19 +36,13 @@ def straight_rays(sources: ArrayLike, receivers: ArrayLike, grid: Grid) -> Opera
     """
     if not isinstance(grid, Grid) or grid.edges is None:
         raise TerasolveError("Rays need coordinates: use Grid.from_edges, or Grid(shape, edges=).")
-    start, end = (
-        points(name, ends, len(grid.shape))
-        for name, ends in [("sources", sources), ("receivers", receivers)]
-    )
-    if len(start) != len(end):
-        raise TerasolveError(
-            f"There are {len(start):,} sources but {len(end):,} receivers; give one pair a ray."
-        )
+    start, end = pairs(sources, receivers, len(grid.shape))
     return from_rows(
         _Rays(start[:, ::-1], end[:, ::-1], grid),
         shape=(len(start), grid.columns),
         grid=grid,
         version=version_of("straight rays", grid, start, end),
+        density=min(1.0, sum(grid.shape) / grid.columns),
         block_rows=max(1, _BLOCK_CROSSINGS // sum(grid.shape)),
     )
 

@@ -44,6 +44,27 @@ def add_noise(exact: Array, noise: float, rng: np.random.Generator) -> tuple[Arr
     return exact + sigma * rng.standard_normal(exact.size), sigma
 
 
+def buried_blocks(places: Array, grid: Grid) -> tuple[Array, Array]:
+    """The density of two blocks on the survey's grid, and their gravity at these stations."""
+    assert grid.edges is not None
+    model, exact = np.zeros(grid.shape), np.zeros(len(places))
+    bodies = [
+        (500.0, (-110, 600, 600), (65, 170, 170)),
+        (-400.0, (-175, 600, 1400), (80, 210, 210)),
+    ]
+    for density, centre, half in bodies:
+        offsets = zip(grid.centers, centre, half, strict=True)
+        inside = [np.abs(c - mid) <= max(reach, np.abs(c - mid).min()) for c, mid, reach in offsets]
+        model[np.ix_(*inside)] += density
+        # A body's cells add up to one prism, so the data need no pass over the matrix.
+        ends = [
+            (e[np.flatnonzero(i)[0]], e[np.flatnonzero(i)[-1] + 1])
+            for e, i in zip(grid.edges, inside, strict=True)
+        ]
+        exact += gravity(places, Grid.from_edges(*ends), dtype="float64") @ np.array([density])
+    return model.ravel(), exact
+
+
 def gravity_survey(
     stations: int = 2048,
     *,
@@ -76,24 +97,10 @@ def gravity_survey(
     grid = Grid.from_edges(*edges)
     places = rng.uniform((0, 0, 10), (2000, 1200, 20), (checks.integer("stations", stations), 3))
     upward = grid.centers[0][:, None, None]
-    model, exact = np.zeros(grid.shape), np.zeros(stations)
-    bodies = [
-        (500.0, (-110, 600, 600), (65, 170, 170)),
-        (-400.0, (-175, 600, 1400), (80, 210, 210)),
-    ]
-    for density, centre, half in bodies:
-        offsets = zip(grid.centers, centre, half, strict=True)
-        inside = [np.abs(c - mid) <= max(reach, np.abs(c - mid).min()) for c, mid, reach in offsets]
-        model[np.ix_(*inside)] += density
-        # A body's cells add up to one prism, so the data need no pass over the matrix.
-        ends = [
-            (e[np.flatnonzero(i)[0]], e[np.flatnonzero(i)[-1] + 1])
-            for e, i in zip(edges, inside, strict=True)
-        ]
-        exact += gravity(places, Grid.from_edges(*ends), dtype="float64") @ np.array([density])
+    model, exact = buried_blocks(places, grid)
     b, sigma = add_noise(exact, noise, rng)
     weights = grid.to_columns((15 - upward) ** -0.8)
-    return Problem(gravity(places, grid), b, model.ravel(), sigma, weights)
+    return Problem(gravity(places, grid), b, model, sigma, weights)
 
 
 def crosswell(rays: int = 20, *, cells: int = 50, noise: float = 0.01, seed: int = 0) -> Problem:

@@ -156,27 +156,18 @@ def coverage(
         "sigma", 1 if sigma is None else sigma, operator.shape[0], "rows"
     )
     placed, runner = explicit_blocks(operator, choose_runner(client, memory))
-    runs = spans(len(placed), -(-len(placed) // (4 * runner.workers * runner.budget.threads)))
-    tasks = [[(item, spread[item.start : item.stop] ** -2) for item in placed[run]] for run in runs]
-    return np.asarray(
-        np.sqrt(functools.reduce(np.add, runner.map(_column_squares, tasks, "coverage")))
-    )
+    blocks = [(item, spread[item.start : item.stop] ** -2) for item in placed]
+    return np.sqrt(runner.total(_column_squares, blocks, "coverage"))
 
 
-def _column_squares(blocks: Sequence[tuple[Placed, Array]]) -> Array:
-    total = np.zeros(blocks[0][0].block.shape[1])
-    for item, factors in blocks:
-        rows = item.load()
-        if isinstance(rows, SparseRows):
-            squares = np.abs(rows.data).astype(float) ** 2 * np.repeat(
-                factors, np.diff(rows.indptr)
-            )
-            total += np.bincount(rows.indices.astype(np.intp), squares, total.size)
-        else:
-            assert isinstance(rows, DenseRows)
-            for span in spans(len(factors), max(1, 2**17 // total.size)):
-                total += factors[span] @ np.abs(rows.values[span]).astype(float) ** 2
-    return total
+def _column_squares(block: tuple[Placed, Array]) -> Array:
+    rows, factors = block[0].load(), block[1]
+    if isinstance(rows, SparseRows):
+        squares = np.abs(rows.data).astype(float) ** 2 * np.repeat(factors, np.diff(rows.indptr))
+        return np.bincount(rows.indices.astype(np.intp), squares, rows.columns)
+    assert isinstance(rows, DenseRows)
+    slabs = spans(len(factors), max(1, 2**17 // rows.shape[1]))
+    return np.asarray(sum(factors[s] @ np.abs(rows.values[s]).astype(float) ** 2 for s in slabs))
 
 
 def _per_axis(name: str, given: int | Sequence[int], grid: Grid, least: int) -> list[int]:
@@ -194,7 +185,7 @@ def _recover(
         raise TerasolveError("A recovery test is of changes from the prior, so it takes no prior.")
     full = A if options.get("refine") is None else as_operator(options["refine"])
     runner = choose_runner(options.get("client"), options.get("memory"))
-    b = full._passes(runner, repeated=False).forward(true[:, None])[:, 0]
+    b = full._passes(runner, resident=0).forward(true[:, None])[:, 0]
     if noise:
         if options.get("sigma") is None:
             raise TerasolveError("noise=True needs sigma.")

@@ -8,7 +8,7 @@ follow from B, and Gauss and Gauss–Radau quadrature bound their misfit and nor
 import numpy as np
 import scipy.linalg
 
-from terasolve.arrays import Array, adjoint_of, norm
+from terasolve.arrays import Array, adjoint_of, norm, triangle
 from terasolve.solvers.system import Steps, System
 
 #: A step this much smaller than the largest has found an invariant subspace.
@@ -109,13 +109,41 @@ class Bidiagonal:
 
     def size_bounds(self, t: Array) -> Array:
         """Below and above ‖z‖². The upper bound has a quadrature node fixed at zero."""
-        R = np.linalg.qr(self.matrix(self.steps, square=True), mode="r")
+        R = triangle(self.matrix(self.steps, square=True))
         bounds = []
         for factor in (R[:-1, :-1], R[:-1]):
             _, s, Qt = np.linalg.svd(factor)
             squares = np.append(s, np.zeros(len(Qt) - s.size))[:, None] ** 2
             bounds.append((self.alphas[0] * self.betas[0] * Qt[:, 0]) ** 2 @ (squares + t) ** -2.0)
         return np.array(bounds)
+
+    def history(self, t: float) -> list[tuple[float, float]]:
+        """χ² and the error bound of each step's iterate at one damping."""
+        statement, alphas, betas = (
+            self.system.statement,
+            np.array(self.alphas),
+            np.array(self.betas),
+        )
+        unit, found = alphas[0] ** 2, []
+        R = triangle(np.column_stack([*self.images, self.start])) if self.images else None
+        for j in range(1, self.steps + 1):
+            beside = alphas[1:j] * betas[1:j]
+            bands = [
+                np.append(0, beside),
+                alphas[:j] ** 2 + betas[1 : j + 1] ** 2 + t,
+                np.append(beside, 0),
+            ]
+            w = scipy.linalg.solve_banded(
+                (1, 1), np.array(bands) / unit, np.eye(1, j)[0] * betas[0] / alphas[0]
+            )
+            if R is None:
+                residual = np.append(alphas[:j] * w, 0) + np.append(-betas[0], betas[1 : j + 1] * w)
+            else:
+                residual = R[:, :j] @ w - R[:, -1]
+            found.append(
+                (statement.chi2(residual), abs(alphas[j] * betas[j] * w[-1]) / t / norm(w))
+            )
+        return found
 
     def quadrature(self) -> "Quadrature":
         return Quadrature(self)

@@ -48,7 +48,7 @@ class Conjugate:
     #: Called after each iteration.
     watch: Callable[[Iterate], None] | None = None
 
-    def minimise(self, start: Array | None = None, push: Array | float = 0.0) -> Steps[Iterate]:
+    def minimise(self, start: Iterate | None = None, push: Array | float = 0.0) -> Steps[Iterate]:
         """Iterate until the error is under ``rtol``, as confirmed on a fresh residual.
 
         ``push`` is added to the right-hand side.
@@ -58,8 +58,8 @@ class Conjugate:
         now, spectrum = Iterate(self.system.zeros(), data.copy()), self._spectrum(gradient)
         if spectrum.initial == 0:
             return replace(now, error=0.0, converged=True)
-        if start is not None and start.any():
-            now.z = start.copy()
+        if start is not None and start.z.any():
+            now.z, now.history = start.z.copy(), list(start.history)
             gradient = yield from self._refresh(now, push)
             if spectrum.proves(norm(gradient), now):
                 return now
@@ -117,7 +117,7 @@ class Conjugate:
             unit = direction / length
             image, curved = yield unit, None
             curved += statement.penalty(unit, self.damping)
-            curvature = np.vdot(unit, curved).real
+            curvature = float(np.vdot(unit, curved).real)
             if not curvature > 0:
                 return False
             alpha = (weight / length) ** 2 / curvature

@@ -1,8 +1,7 @@
 """Low-rank factors as the solvers need them: the SVD of the weighted matrix K."""
 
 import copy
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -69,8 +68,8 @@ class WeightedFactors:
             for factor, scale in zip((S._left, S._right), scales, strict=True)
         )
         U, s, Vt = np.linalg.svd(from_U * S.s @ adjoint_of(from_V), full_matrices=False)
-        left = Side(S._left._passes(runner), scales[0], to_U @ U)
-        right = Side(S._right._passes(runner), scales[1], to_V @ adjoint_of(Vt))
+        left = Side(S._left._passes(runner, resident=0.3), scales[0], to_U @ U)
+        right = Side(S._right._passes(runner, resident=0.6), scales[1], to_V @ adjoint_of(Vt))
         return cls(left, s, right, S, units)
 
     @classmethod
@@ -130,20 +129,15 @@ def _gram(factor: Operator, scale: Array, runner: Runner) -> Array:
     if factor._origin.in_memory:
         runner = runner.here
     placed = factor._placed(runner)[0]
-    runs = spans(len(placed), -(-len(placed) // (runner.workers * runner.budget.threads)))
-    tasks = [[(item, scale[item.start : item.stop]) for item in placed[run]] for run in runs]
-    return functools.reduce(np.add, runner.map(_gram_of_panels, tasks, "weigh factors"))
+    panels = [(item, scale[item.start : item.stop]) for item in placed]
+    return runner.total(_gram_of_panel, panels, "weigh factors")
 
 
-def _gram_of_panels(panels: Sequence[tuple[Placed, Array]]) -> Array:
-    total = np.zeros((panels[0][0].block.shape[1],) * 2)
-    for item, scale in panels:
-        rows = item.load()
-        assert isinstance(rows, DenseRows)
-        for slab in spans(len(scale), 2048):
-            part = rows.values[slab] * scale[slab]
-            total = total + adjoint_of(part) @ part
-    return total
+def _gram_of_panel(panel: tuple[Placed, Array]) -> Array:
+    rows, scale = panel[0].load(), panel[1]
+    assert isinstance(rows, DenseRows)
+    parts = (rows.values[slab] * scale[slab] for slab in spans(len(scale), 2048))
+    return np.asarray(sum(adjoint_of(part) @ part for part in parts))
 
 
 def _roots(gram: Array) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ MOST_REFINING_PASSES = 50
 def iterative(request: Request) -> Outcome:
     system, statement = request.system, request.statement
     rtol = request.rtol if request.refine is None else max(request.rtol, CORRECTION_RTOL)
-    outcome, start = settle_damping(system, request, rtol)
+    outcome = settle_damping(system, request, rtol)
     solver = Conjugate(
         system,
         outcome.damping,
@@ -39,7 +39,7 @@ def iterative(request: Request) -> Outcome:
         assert deviation is not None
         disturbance = Disturbance(deviation, statement, request.runner, now.z, now.residual)
         request.tally.passes += 1
-        most = min(request.max_iterations, 50 + 2 * (len(now.history) + outcome.earlier_steps))
+        most = min(request.max_iterations, 50 + 2 * len(now.history))
         return system.begin(
             disturbance.shift(replace(solver, max_iterations=most), disturbance.image)
         )
@@ -52,7 +52,7 @@ def iterative(request: Request) -> Outcome:
             if deviation is not None and estimate is None and now.error <= _READY_FOR_ESTIMATE:
                 estimate = begin_estimate(now)
 
-        iterate = system.run(replace(solver, watch=watch).minimise(start))
+        iterate = system.run(replace(solver, watch=watch).minimise(outcome.iterate))
         outcome = replace(outcome, iterate=iterate)
         if deviation is not None:
             shift = system.finish(estimate or begin_estimate(iterate))
@@ -70,38 +70,27 @@ def iterative(request: Request) -> Outcome:
     )
     curve = outcome.curve and replace(outcome.curve, chosen=damping)
     return replace(
-        outcome,
-        iterate=iterate,
-        damping=damping,
-        curve=curve,
-        model_error=iterate.error,
-        earlier_steps=0,
+        outcome, iterate=iterate, damping=damping, curve=curve, model_error=iterate.error
     )
 
 
-def settle_damping(system: System, request: Request, rtol: float) -> tuple[Outcome, Array | None]:
-    """An outcome that has its damping but no model yet, and a z to start from."""
-    empty = Iterate(system.zeros(), system.statement.b)
+def settle_damping(system: System, request: Request, rtol: float) -> Outcome:
+    """An outcome that has its damping, and an iterate to start from."""
+    smoothing = system.statement.smoothing
     if not isinstance(request.damping, str):
-        return Outcome(empty, request.damping, system.statement.smoothing), None
+        return Outcome(Iterate(system.zeros(), system.statement.b), request.damping, smoothing)
     most = request.max_iterations if request.refine is None else max(request.max_iterations, 1000)
-    choice, start, steps = sweep(
+    choice, start = sweep(
         system,
         request.damping,
         rtol=rtol,
         max_iterations=most,
         seed=request.seed,
-        budget=request.runner.here.budget,
+        runner=request.runner.here,
     )
-    outcome = Outcome(
-        empty,
-        choice.curve.chosen,
-        system.statement.smoothing,
-        curve=choice.curve,
-        earlier_steps=steps,
-        doubts=(choice.doubt,),
+    return Outcome(
+        start, choice.curve.chosen, smoothing, curve=choice.curve, doubts=(choice.doubt,)
     )
-    return outcome, start
 
 
 def _preconditioner(request: Request, damping: float) -> Callable[[Array], Array] | None:

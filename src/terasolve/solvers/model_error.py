@@ -27,7 +27,7 @@ class Disturbance:
     def __init__(
         self, deviation: Deviation, units: Statement, runner: Runner, z: Array, residual: Array
     ) -> None:
-        stand_in = MatrixSystem(deviation.operator._passes(runner, repeated=False), units)
+        stand_in = MatrixSystem(deviation.operator._passes(runner, resident=0), units)
         x = np.hstack([units.model(z), 0 * z])
         images, backs = stand_in.on_model(x, np.hstack([0 * residual, -residual]))
         self.image, self.push = images[:, :1].copy(), backs[:, 1:].copy()

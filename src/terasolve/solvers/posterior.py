@@ -41,7 +41,7 @@ def resolution(A: MatrixLike, *, damping: float, **options: Any) -> Array:
     damping : float
     **options
         ``sigma``, ``weights``, ``smoothing``, ``roughness``, ``preconditioner``, ``rank``,
-        ``grid``, ``seed``, ``client`` and ``memory`` as in `solve`; and ``samples``, 100 by default.
+        ``grid``, ``seed``, ``client`` and ``memory`` as in `solve`; ``samples`` (100).
 
     Examples
     --------
@@ -168,7 +168,7 @@ class _Posterior:
         """Unit vectors if there are few columns, else random signs; as many at a time as fit."""
         request, (m, n) = self.request, self.request.operator.shape
         each = _VECTORS_AN_ITERATION * (m + n) * request.statement.dtype.itemsize
-        step = max(1, min(32, request.runner.here.budget.vectors // each))
+        step = max(1, min(32, request.runner.here.spare // 2 // each))
         count = n if self.exact else self.samples
         with progress("samples", count) as shown:
             for batch in spans(count, step):
@@ -187,7 +187,8 @@ class _Posterior:
             request.system, self.damping, request.rtol, request.max_iterations, self._precondition
         )
         running = [request.system.begin(solver.correct(None, push[:, None])) for push in pushes.T]
-        results = [request.system.finish(each) for each in running]
+        with request.operator._own_threads():
+            results = [request.system.finish(each) for each in running]
         if not all(result.converged for result in results):
             warn("Some of the solves behind this appraisal did not converge. Raise the damping.")
         return np.hstack([result.z for result in results])

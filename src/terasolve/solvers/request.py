@@ -84,6 +84,4 @@ class Outcome:
     deviation: Deviation | None = None
     curve: Curve | None = None
     truncation: int | None = None
-    #: Steps before those in the iterate's history.
-    earlier_steps: int = 0
     doubts: tuple[str | None, ...] = ()

@@ -59,7 +59,7 @@ class Curve:
     norm_bounds: Array | None = None
 
     def __repr__(self) -> str:
-        return f"<Curve: {self.rule} chose {self.parameter} {self.chosen:.4g} of {self.values.size} values>"
+        return f"<Curve: {self.rule} chose {self.parameter} {self.chosen:.4g}>"
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def best_index(rule: str, terms: Terms, parameter: str) -> tuple[int, str | None
     if rule == DISCREPANCY:
         if score.min() > 0:
             return levelled, (
-                f"The noise level cannot be reached: the best fit has chi2 {chi2.min():.3g}, not 1. "
+                f"The noise level cannot be reached: the best fit has chi2 {chi2.min():.3g}. "
                 "Check sigma, look for outliers, or lower the smoothing."
             )
         if score[-1] <= 0:

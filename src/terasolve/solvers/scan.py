@@ -112,7 +112,8 @@ def scan(
         rank=checks.rank(rank, operator.shape),
         modes=checked_modes(modes, operator),
     )
-    space = Subspace(request, exact=True)
+    with operator._own_threads():
+        space = Subspace(request, exact=True)
     chi2, norms, bends = np.zeros((3, dampings.size, smoothings.size))
     for column, value in enumerate(smoothings):
         spectrum, basis = space.over_damping(value)

@@ -1,5 +1,6 @@
 """Solves in which low-rank factors stand for the matrix (Voronin et al., 2015, §5.2)."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -38,9 +39,7 @@ def exact_right_hand_side(request: Request) -> Outcome:
     if not plain.damping:
         raise TerasolveError("method='exact-rhs' needs a damping above 0.")
     solver = _solver(request, system, plain.damping)
-    iterate = system.run(
-        solver.minimise(plain.iterate.z, request.system.start[1] - system.start[1])
-    )
+    iterate = system.run(solver.minimise(plain.iterate, request.system.start[1] - system.start[1]))
     plain = appraised(request, system, plain, residual=False)
     # Beyond the rank each component is σ²/damping of the one that eq. 5.6 leaves out (eq. 5.31).
     error = plain.model_error * system.factors.s[-1] ** 2 / plain.damping
@@ -50,12 +49,12 @@ def exact_right_hand_side(request: Request) -> Outcome:
 
 def projected(request: Request) -> Outcome:
     """Eq. 5.9: the data and the operator itself are projected onto U."""
-    reduced, budget = factor_system(request), request.runner.here.budget
+    reduced, here = factor_system(request), request.runner.here
     left, statement = reduced.factors.left, request.statement
     rank = left.mix.shape[1]
-    if (size := rank * reduced.zeros().nbytes) > budget.resident:
-        raise budget.refuse(
-            "The projected matrix", size, budget.resident, ", or use method='factors'"
+    if (size := rank * reduced.zeros().nbytes) > here.spare // 2:
+        raise here.budget.refuse(
+            "The projected matrix", size, here.spare // 2, ", or use method='factors'"
         )
     rows = np.empty((rank, reduced.columns), statement.dtype)
     for batch in spans(rank, request.passes.widest(rank, statement.dtype)):
@@ -170,18 +169,18 @@ def spectral_choice(
 
 
 def _iterate(request: Request, system: System, reduced: FactorSystem) -> Outcome:
-    outcome, start = settle_damping(system, request, request.rtol)
+    outcome = settle_damping(system, request, request.rtol)
     if outcome.curve is not None:
         spectrum = Spectrum.of_svd(reduced.factors.s, reduced.statement.b, reduced.statement)
         held_back = outcome.damping
         if system.statement.smoothing:
             last = reduced.factors.right.expand(np.eye(spectrum.fixed.size)[:, -1:])
-            held_back = np.vdot(last, system.statement.penalty(last, outcome.damping)).real
+            held_back = abs(complex(np.vdot(last, system.statement.penalty(last, outcome.damping))))
         outcome = replace(
             outcome, doubts=(rank_doubt(reduced, spectrum, held_back), *outcome.doubts)
         )
     solver = replace(_solver(request, reduced, outcome.damping), system=system)
-    return replace(outcome, iterate=system.run(solver.minimise(start)))
+    return replace(outcome, iterate=system.run(solver.minimise(outcome.iterate)))
 
 
 def _solver(request: Request, system: FactorSystem, damping: float) -> Conjugate:
@@ -207,5 +206,5 @@ def _runs_of_rows(operator: Operator, least_rows: int) -> list[Operator]:
             operator._origin,
             operator._bases[a:b],
         )
-        for a, b in zip(ends[:-1], ends[1:], strict=True)
+        for a, b in itertools.pairwise(ends)
     ]

@@ -39,8 +39,8 @@ class Solution:
         Whether the weighted model is within ``rtol`` of the minimum for the operator used.
     iterations : int
     history : structured array
-        ``history["chi2"]`` and the error estimate ``history["error"]`` after each iteration,
-        apart from those of a rule's sweep. With ``refine``, an iteration is a pass over that.
+        ``history["chi2"]`` and the error estimate ``history["error"]`` after each iteration.
+        With ``refine``, an iteration is a pass over that.
     passes : int
         Passes over the largest matrix used.
     grid : Grid

@@ -1,7 +1,6 @@
 """`solve`: the regularized least-squares model."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 
 import numpy as np
 from distributed import Client
@@ -11,7 +10,6 @@ from terasolve import checks
 from terasolve.arrays import Array
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.memory import MemoryLike
-from terasolve.cluster.threads import serial_blas
 from terasolve.errors import TerasolveError, warn
 from terasolve.grid import GridLike
 from terasolve.operators.lowrank import LowRank
@@ -178,14 +176,13 @@ def solve(
         None
         if preconditioner is None
         else checked_factors("preconditioner", preconditioner, operator)[0],
-        None if full is None else full._passes(runner),
+        None if full is None else full._passes(runner, resident=0.5),
         () if factors is None else checked_factors("factors", factors, operator),
         checks.rank(rank, operator.shape),
         checked_modes(modes, operator),
     )
     dropped = np.zeros(0, int)
-    # Idle BLAS threads spin on the cores that our own threads need. Others' operators keep theirs.
-    with serial_blas() if operator._origin.portable and name == "iterative" else nullcontext():
+    with operator._own_threads():
         if outliers is None:
             outcome = METHODS[name].run(request)
         else:
@@ -220,7 +217,7 @@ def _solution(request: Request, outcome: Outcome, dropped: Array, judge: Operato
         damping=outcome.damping,
         chi2=statement.chi2(iterate.residual),
         converged=bool(iterate.converged),
-        iterations=len(iterate.history) + outcome.earlier_steps,
+        iterations=len(iterate.history),
         history=np.array(iterate.history, HISTORY),
         passes=own_passes if request.refine is None else request.refine.count,
         grid=request.operator.grid,

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from terasolve.arrays import Array, Sparse, adjoint_of, epsilon, norm
+from terasolve.arrays import Array, Sparse, adjoint_of, epsilon, norm, triangle
 from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError
 from terasolve.operators.explicit import explicit_blocks
@@ -65,7 +65,7 @@ class Pseudoinverse:
             for _ in range(3):
                 padded = np.vstack([np.zeros((self._rows, Q.shape[1])), Q])
                 Q = np.linalg.qr(self._solve(padded)[self._rows :])[0]
-            R = np.linalg.qr(self._L @ Q, mode="r")
+            R = triangle(self._L @ Q)
             _, sizes, Vt = np.linalg.svd(R)
             live = np.count_nonzero(sizes > 10 * _DELTA)
             if live or width >= self._columns:

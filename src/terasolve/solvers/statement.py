@@ -128,7 +128,7 @@ def roughness_operator(roughness: str | MatrixLike | None, operator: Operator) -
             for number, grid in enumerate(grids)
         ]
         roughness = scipy.sparse.block_diag(parts, format="csr") if parts[1:] else parts[0]
-        if roughness.shape[0] == 0:
+        if not any(part.shape[0] for part in parts):
             raise TerasolveError(
                 f"No two active cells of {operator.grid} are neighbours to smooth."
             )

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from terasolve.arrays import Array, adjoint_of, epsilon, norm, spans
+from terasolve.arrays import Array, adjoint_of, epsilon, norm, spans, triangle
 from terasolve.errors import TerasolveError
 from terasolve.solvers import rules
 from terasolve.solvers.conjugate import Iterate
@@ -29,16 +29,16 @@ class Subspace:
         if not exact and self.size == self._rank:
             self.image, self.statement = np.diag(factors.s), self.system.statement
             return
-        budget, m = request.runner.here.budget, len(statement.b)
-        if (size := 2 * m * (self.size + 1) * statement.dtype.itemsize) > budget.resident:
-            raise budget.refuse("The image of the subspace", size, budget.resident)
+        here, m = request.runner.here, len(statement.b)
+        if (size := 2 * m * (self.size + 1) * statement.dtype.itemsize) > here.spare // 2:
+            raise here.budget.refuse("The image of the subspace", size, here.spare // 2)
         known = 0 if exact else self._rank
         images = [factors.left.expand(np.diag(factors.s)[:, :known])] if known else []
         units = np.eye(self.size, dtype=statement.dtype)[:, known:]
         for batch in spans(units.shape[1], request.passes.widest(units.shape[1], statement.dtype)):
             x = self.expand(units[:, batch]) / statement.weights
             images.append(request.passes.forward(x, scale=statement.precision))
-        R = np.linalg.qr(np.hstack([*images, request.data]), mode="r")
+        R = triangle(np.hstack([*images, request.data]))
         self.image, self.statement = R[:, :-1], statement.reduced(R[:, -1:], 0.0)
 
     def _new_directions(self, request: Request) -> Array:
@@ -92,9 +92,11 @@ def in_subspace(request: Request, *, exact: bool = False) -> Outcome:
         )
         value = outcome.damping
         outcome = replace(outcome, damping=request.damping, smoothing=value)
-    z = space.expand(basis @ spectrum.coefficients(value))
-    outcome = replace(outcome, iterate=Iterate(z, space.statement.b, 0.0, converged=True))
-    return appraised(request, space.system, outcome)
+    w = basis @ spectrum.coefficients(value)
+    z = space.expand(w)
+    # With the operator's own image the small residual has the norm of the full one.
+    iterate = Iterate(z, space.statement.b - space.image @ w, 0.0, converged=True)
+    return appraised(request, space.system, replace(outcome, iterate=iterate), residual=not exact)
 
 
 def truncated(request: Request) -> Outcome:

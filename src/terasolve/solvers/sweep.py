@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from terasolve.arrays import Array, adjoint_of
-from terasolve.cluster.memory import Budget
+from terasolve.arrays import Array, adjoint_of, triangle
 from terasolve.cluster.progress import progress
+from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError
 from terasolve.solvers import rules
 from terasolve.solvers.bidiagonal import Bidiagonal
+from terasolve.solvers.conjugate import Iterate
 from terasolve.solvers.spectrum import Spectrum
 from terasolve.solvers.system import System
 
@@ -28,26 +29,26 @@ _LEAST_HEURISTIC_STEPS = 30
 
 
 def sweep(
-    system: System, rule: str, *, rtol: float, max_iterations: int, seed: int, budget: Budget
-) -> tuple[rules.Choice, Array | None, int]:
-    """The choice; z at that damping, if its basis fitted in memory; and the steps taken."""
+    system: System, rule: str, *, rtol: float, max_iterations: int, seed: int, runner: Runner
+) -> tuple[rules.Choice, Iterate]:
+    """The choice, and the iterate at that damping as far as its basis fitted in memory."""
     data, back = system.start
     count = _PROBES if rule in rules.NEED_TRACE else 0
     signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(data), count)).astype(data.dtype)
-    main = Bidiagonal(system, data, budget.resident, signs)
+    main = Bidiagonal(system, data, runner.spare // 2, signs)
     probes = [Bidiagonal(system, signs[:, [i]], _PROBE_ROOM) for i in range(count)]
     running = [system.begin(main.run(back)), *(system.begin(probe.run()) for probe in probes)]
     if main.ended:
-        return _nothing_to_fit(rule, system), system.zeros(), 0
+        return _nothing_to_fit(rule, system), Iterate(system.zeros(), data)
     most, due, passes = min(max_iterations, _MOST_STEPS), 4, 0
     with progress("choose damping") as shown:
         while True:
             system.step()
             passes += 1
             shown.advance()
-            if sum(image.nbytes for image in main.images) > budget.vectors:
+            if (held := sum(image.nbytes for image in main.images)) > runner.spare // 4:
                 what = f"Choosing the damping under smoothing, after {passes} steps,"
-                raise budget.refuse(what, 2 * budget.vectors, budget.vectors, ", or give a number")
+                raise runner.budget.refuse(what, 2 * held, runner.spare // 4, ", or give a number")
             last = passes >= most or all(run.ended for run in [main, *probes])
             if passes >= due or last:
                 due = passes + max(2, passes // 8)
@@ -66,14 +67,19 @@ def sweep(
                     system.step()
                     shown.advance()
     running[0].stop()
+    if sure:
+        # The longer basis gives more of the curve, and leaves less of the trace to chance.
+        better, still_sure = _look(rule, main, probes)
+        choice = better if still_sure else choice
+        t = np.array([choice.curve.chosen])
     if not sure and not main.ended:
         unfinished = f"The sweep for {rule!r} stopped after {passes:,} steps, before it was sure."
         choice = replace(choice, doubt=f"{unfinished} {choice.doubt or 'Raise max_iterations.'}")
-    z = None
+    z = system.zeros()
     if main.kept:
         P, s, Qt = np.linalg.svd(main.matrix(main.kept), full_matrices=False)
         z = main.expand(Qt.T @ (main.betas[0] * P[0] * s / (s**2 + t))[:, None])
-    return choice, z, main.steps
+    return choice, Iterate(z, data, history=main.history(choice.curve.chosen))
 
 
 def _nothing_to_fit(rule: str, system: System) -> rules.Choice:
@@ -96,11 +102,10 @@ def _look(rule: str, main: Bidiagonal, probes: list[Bidiagonal]) -> tuple[rules.
         known &= probe.quadrature().gradient(values) ** 2 <= 0.01 * values
     first = min(int(np.flatnonzero(~known).max(initial=-1)) + 1, values.size - 3)
     choice = rules.choose(rule, spectrum, values[first:])
-    bounds = {
-        "chi2_bounds": misfit[:, first:] / statement.rows,
-        "norm_bounds": size[:, first:] ** 0.5,
-    }
-    choice = replace(choice, curve=replace(choice.curve, **bounds))
+    bounds = misfit[:, first:] / statement.rows, size[:, first:] ** 0.5
+    choice = replace(
+        choice, curve=replace(choice.curve, chi2_bounds=bounds[0], norm_bounds=bounds[1])
+    )
     if not known[first:].all():
         return choice, False
     if rule in rules.HEURISTIC:
@@ -126,7 +131,7 @@ def _spectrum(main: Bidiagonal, probes: list[Bidiagonal]) -> Spectrum:
     trace = _trace(main, probes) if probes else None
     if not statement.smoothing:
         return replace(spectrum, outside=float(beta * P[0, -1]) ** 2, trace=trace)
-    R = np.linalg.qr(np.column_stack([*main.images[: main.steps], main.start]), mode="r")
+    R = triangle(np.column_stack([*main.images[: main.steps], main.start]))
     return replace(spectrum, image=R[:, :-1] @ Qt.T, target=R[:, -1], trace=trace)
 
 

@@ -1,0 +1,107 @@
+"""Compression: against reading alone, against the paper's transform, and on sparse rows."""
+
+import dask.array
+import numpy as np
+import pywt
+import scipy.sparse
+
+import terasolve as ts
+from benchmarks.harness import Line, at_least, at_most, timed, workers
+from benchmarks.workloads import stored_G, workload_T
+from terasolve.cluster.dask_runner import choose_runner
+from terasolve.cluster.threads import side_by_side
+
+
+def first_entry(block):
+    return float(block.load().values[0, 0])
+
+
+def paper_coefficients(row):
+    """The 1-D CDF 9/7 transform of a whole row, and its inverse."""
+    flat, places = pywt.coeffs_to_array(pywt.wavedec(row, "bior4.4", mode="periodization"))
+
+    def inverse(values):
+        parts = pywt.array_to_coeffs(values, places, output_format="wavedec")
+        return pywt.waverec(parts, "bior4.4", mode="periodization")[: row.size]
+
+    return flat, inverse
+
+
+def paper_count(row, error):
+    """The fewest of those coefficients that give this relative error."""
+    flat, inverse = paper_coefficients(row)
+    sizes, low, high = np.sort(np.abs(flat))[::-1], 1, flat.size
+    while high - low > low // 200:
+        middle = (low + high) // 2
+        missed = np.linalg.norm(inverse(flat * (np.abs(flat) >= sizes[middle])) - row)
+        low, high = (low, middle) if missed <= error * np.linalg.norm(row) else (middle + 1, high)
+    return high
+
+
+def workload_G(folder):
+    survey, path = stored_G(folder, 8192)
+    A = ts.open_matrix(path, grid=survey.A.grid)
+    nbytes = 4 * A.shape[0] * A.shape[1]
+
+    def compress():
+        return ts.compress(A, folder / "M.zarr", tol=0.01, weights=survey.weights)
+
+    with workers():
+        two, M = timed(compress, 3)
+        stored = dask.array.from_zarr(path)
+        zarrs = timed(
+            stored.map_blocks(lambda block: block[:1, :1].copy(), chunks=(1, 1)).compute, 2
+        )[0]
+        ours = timed(lambda: choose_runner().map(first_entry, A._blocks, "read"), 2)[0]
+    with workers(1):
+        one = timed(compress, 2)[0]
+    square = np.ones((4000, 4000), "float32")
+    gemm = 2 * 4000**3 / timed(lambda: square @ square, 3)[0]
+    yield Line("this machine: float32 GEMM", "", f"{gemm / 1e9:.0f} GFLOP/s", "")
+    yield Line(
+        "this machine: reading G",
+        f"{nbytes / ours / 1e9:.2f} GB/s",
+        f"zarr-python {nbytes / zarrs / 1e9:.2f} GB/s",
+        "",
+    )
+    work, took = "compress, G, m = 8,192", f"{two:.1f} s"
+    yield at_most(work, took, f"reading with zarr-python {zarrs:.1f} s", two / zarrs, 2, "the time")
+    yield Line(
+        work, took, f"reading with our own decoder {ours:.1f} s", f"{two / ours:.2f}× the time"
+    )
+    yield at_least("two workers against one", took, f"{one:.1f} s", one / two, 1.7)
+
+    size = f"{nbytes / M.ratio / 1e6:.1f} MB at {M.error:.2%}"
+    yield at_least(
+        "stored size, `tol=0.01`", size, f"float32 {nbytes / 1e6:,.0f} MB", M.ratio, 150, "smaller"
+    )
+    rows = stored[::128].compute(scheduler="threads") / survey.weights
+    paper = 8 * A.shape[0] * np.mean([paper_count(row, M.error) for row in rows])
+    beside = f"1-D CDF 9/7 in CSR {paper / 1e6:,.0f} MB (from 64 rows)"
+    yield at_least("stored size, `tol=0.01`", size, beside, paper * M.ratio / nbytes, 10, "smaller")
+
+
+def sparse_rows(folder):
+    computed = workload_T(1024)
+    matrix = scipy.sparse.vstack(side_by_side(lambda b: b.load().to_scipy(), computed._blocks, 2))
+    A = ts.convert(ts.open_matrix(matrix, grid=computed.grid), folder / "T.zarr")
+
+    def with_pywt(row):
+        flat = paper_coefficients(matrix[[row]].toarray()[0])[0]
+        sizes = np.abs(flat[flat != 0])
+        return np.flatnonzero(
+            np.abs(flat) >= np.partition(sizes, 2 * sizes.size // 3)[2 * sizes.size // 3]
+        )
+
+    peer = timed(lambda: side_by_side(with_pywt, range(0, 1024, 16), 2), 2)[0] / 64
+    with workers():
+        ours, M = timed(lambda: ts.compress(A, folder / "M.zarr", tol=0.01), 3)
+        work = f"compress, T ({matrix.nnz / np.prod(matrix.shape):.2%} nonzero)"
+        beside = f"`pywt` on dense rows {1e3 * peer:.1f} ms a row"
+        yield at_least(work, f"{ours / 1.024:.2f} ms a row", beside, 1024 * peer / ours, 10)
+        for tol in (0.001, 0.01, 0.05, 0.2):
+            M = ts.compress(A, folder / "M.zarr", tol=tol)
+            result = f"{M.ratio:.1f}× fewer bytes, {matrix.nnz / M.nnz:.1f}× fewer entries"
+            yield Line(
+                f"T at `tol={tol}`", f"error {M.error:.2%}", "the paper: 3.3× at up to 20 %", result
+            )
