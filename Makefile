@@ -15,6 +15,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	PATH="$(abspath $(BIN)):$$PATH" deploy/validate.sh
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks

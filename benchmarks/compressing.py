@@ -1,12 +1,15 @@
 """Compression: against reading alone, against the paper's transform, and on sparse rows."""
 
+import os
+
 import dask.array
 import numpy as np
+import psutil
 import pywt
 import scipy.sparse
 
 import terasolve as ts
-from benchmarks.harness import Line, at_least, at_most, timed, workers
+from benchmarks.harness import Line, at_least, at_most, fresh, timed, workers
 from benchmarks.workloads import stored_G, workload_T
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.threads import side_by_side
@@ -44,7 +47,7 @@ def workload_G(folder):
     nbytes = 4 * A.shape[0] * A.shape[1]
 
     def compress():
-        return ts.compress(A, folder / "M.zarr", tol=0.01, weights=survey.weights)
+        return ts.compress(A, fresh(folder / "M.zarr"), tol=0.01, weights=survey.weights)
 
     with workers():
         two, M = timed(compress, 3)
@@ -53,7 +56,10 @@ def workload_G(folder):
             stored.map_blocks(lambda block: block[:1, :1].copy(), chunks=(1, 1)).compute, 2
         )[0]
         ours = timed(lambda: choose_runner().map(first_entry, A._blocks, "read"), 2)[0]
-    with workers(1):
+    with workers(1) as client:
+        # Otherwise its reading thread would borrow the second core.
+        for thread in psutil.Process(*client.run(os.getpid).values()).threads():
+            os.sched_setaffinity(thread.id, {min(os.sched_getaffinity(0))})
         one = timed(compress, 2)[0]
     square = np.ones((4000, 4000), "float32")
     gemm = 2 * 4000**3 / timed(lambda: square @ square, 3)[0]
@@ -69,7 +75,7 @@ def workload_G(folder):
     yield Line(
         work, took, f"reading with our own decoder {ours:.1f} s", f"{two / ours:.2f}× the time"
     )
-    yield at_least("two workers against one", took, f"{one:.1f} s", one / two, 1.7)
+    yield at_least("two workers against one, a core each", took, f"{one:.1f} s", one / two, 1.7)
 
     size = f"{nbytes / M.ratio / 1e6:.1f} MB at {M.error:.2%}"
     yield at_least(
@@ -84,7 +90,7 @@ def workload_G(folder):
 def sparse_rows(folder):
     computed = workload_T(1024)
     matrix = scipy.sparse.vstack(side_by_side(lambda b: b.load().to_scipy(), computed._blocks, 2))
-    A = ts.convert(ts.open_matrix(matrix, grid=computed.grid), folder / "T.zarr")
+    A = ts.convert(ts.open_matrix(matrix, grid=computed.grid), fresh(folder / "T.zarr"))
 
     def with_pywt(row):
         flat = paper_coefficients(matrix[[row]].toarray()[0])[0]
@@ -95,12 +101,12 @@ def sparse_rows(folder):
 
     peer = timed(lambda: side_by_side(with_pywt, range(0, 1024, 16), 2), 2)[0] / 64
     with workers():
-        ours, M = timed(lambda: ts.compress(A, folder / "M.zarr", tol=0.01), 3)
+        ours, M = timed(lambda: ts.compress(A, fresh(folder / "M.zarr"), tol=0.01), 3)
         work = f"compress, T ({matrix.nnz / np.prod(matrix.shape):.2%} nonzero)"
         beside = f"`pywt` on dense rows {1e3 * peer:.1f} ms a row"
         yield at_least(work, f"{ours / 1.024:.2f} ms a row", beside, 1024 * peer / ours, 10)
         for tol in (0.001, 0.01, 0.05, 0.2):
-            M = ts.compress(A, folder / "M.zarr", tol=tol)
+            M = ts.compress(A, fresh(folder / "M.zarr"), tol=tol)
             result = f"{M.ratio:.1f}× fewer bytes, {matrix.nnz / M.nnz:.1f}× fewer entries"
             yield Line(
                 f"T at `tol={tol}`", f"error {M.error:.2%}", "the paper: 3.3× at up to 20 %", result

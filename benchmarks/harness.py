@@ -92,6 +92,12 @@ def _watch(pids, pipe):
     pipe.send(peaks)
 
 
+def fresh(path):
+    """The path, emptied: a store that already holds the result would be reused."""
+    shutil.rmtree(path, ignore_errors=True)
+    return path
+
+
 def need_disk(folder, nbytes):
     free = shutil.disk_usage(folder).free
     if free < 1.2 * nbytes:

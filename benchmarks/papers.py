@@ -9,7 +9,7 @@ import scipy.optimize
 import scipy.sparse
 
 import terasolve as ts
-from benchmarks.harness import Line, at_least, timed
+from benchmarks.harness import Line, at_least, fresh, timed
 
 DRAWS = 5
 #: Problem, n, the order of L, μ (None: by GCV), the sample size, and the paper's errors for
@@ -154,7 +154,7 @@ def voronin(folder):
     rng = np.random.default_rng(0)
     true, L = np.sin(np.linspace(0, 6 * np.pi, 1500)) + 0.5, differences(1500, 2)
     for name, A, published in voronin_matrices(rng):
-        M = ts.compress(A, folder / "voronin.zarr", keep=1 / 3, wavelet="cdf97")
+        M = ts.compress(A, fresh(folder / "voronin.zarr"), keep=1 / 3, wavelet="cdf97")
         S, X = ts.svd(M, rank=200), rng.standard_normal((1500, 100))
         for label, B in [("M", M), ("factors of M", S)]:
             found, exact = (B @ X, B.H @ (B @ X)), (A @ X, A.T @ (A @ X))

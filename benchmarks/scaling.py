@@ -6,7 +6,7 @@ import numpy as np
 import psutil
 
 import terasolve as ts
-from benchmarks.harness import Line, at_most, gb, peak_memory, timed, workers
+from benchmarks.harness import Line, at_most, fresh, gb, peak_memory, timed, workers
 from benchmarks.workloads import tabulated_gravity
 from terasolve.cluster.dask_runner import choose_runner
 
@@ -33,7 +33,7 @@ def scaling(folder):
             f"{1e3 * cpu:.0f} ms of client and scheduler",
         )
         cpu = time.process_time()
-        seconds = timed(lambda: ts.convert(A, folder / "tiny.zarr"))[0]
+        seconds = timed(lambda: ts.convert(A, fresh(folder / "tiny.zarr")))[0]
         cpu = time.process_time() - cpu
         yield Line(
             "writing 10,000 trivial blocks",
@@ -65,8 +65,10 @@ def more_rows(folder):
             survey = tabulated_gravity(folder, stations, (32, 64, 64))
 
             def job(survey=survey):
-                M = ts.compress(survey.A, folder / "M.zarr", weights=survey.weights, memory=memory)
-                ts.svd(M, folder / "S.zarr", rank=64, power_iterations=2, memory=memory)
+                M = ts.compress(
+                    survey.A, fresh(folder / "M.zarr"), weights=survey.weights, memory=memory
+                )
+                ts.svd(M, fresh(folder / "S.zarr"), rank=64, power_iterations=2, memory=memory)
 
             with peak_memory(client) as peak:
                 seconds.append(timed(job)[0])

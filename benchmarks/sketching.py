@@ -7,7 +7,7 @@ import scipy.linalg
 from sklearn.utils.extmath import randomized_svd
 
 import terasolve as ts
-from benchmarks.harness import Line, at_least, at_most, gb, peak_memory, timed, workers
+from benchmarks.harness import Line, at_least, at_most, fresh, gb, peak_memory, timed, workers
 from benchmarks.workloads import stored_G
 
 RANK = 128
@@ -40,15 +40,15 @@ def at_size(folder, stations, target):
     A, repeats = ts.open_matrix(path, grid=survey.A.grid), 2 if stations <= 2048 else 1
 
     def both():
-        M = ts.compress(A, folder / "M.zarr", tol=0.01, weights=survey.weights)
-        return ts.svd(M, folder / "S.zarr", rank=RANK).s
+        M = ts.compress(A, fresh(folder / "M.zarr"), tol=0.01, weights=survey.weights)
+        return ts.svd(M, fresh(folder / "S.zarr"), rank=RANK).s
 
     with workers(memory="10.5GB") as client:
         both()
         with peak_memory(client) as our_peak:
             ours = timed(both, 2)
         if stations <= 2048:
-            direct = timed(lambda: ts.svd(A, folder / "S.zarr", rank=RANK).s, 3)
+            direct = timed(lambda: ts.svd(A, fresh(folder / "S.zarr"), rank=RANK).s, 3)
     with workers(memory="10.5GB") as client, peak_memory(client) as peer_peak:
         peer = timed(lambda: dask_svd(path), repeats)
     matrix = dask.array.from_zarr(path).compute(scheduler="threads")

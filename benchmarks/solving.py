@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, lsqr, spsolve
 
 import terasolve as ts
-from benchmarks.harness import Line, at_least, timed, workers
+from benchmarks.harness import Line, at_least, fresh, timed, workers
 from benchmarks.papers import distance
 from benchmarks.workloads import stored_G
 from terasolve.arrays import aligned_zeros
@@ -53,7 +53,7 @@ def against_lsqr(folder):
     del K, lift
 
     def ours(**options):
-        M = ts.compress(A, folder / "M.zarr", tol=0.01, weights=w)
+        M = ts.compress(A, fresh(folder / "M.zarr"), tol=0.01, weights=w)
         return ts.solve(M, survey.b, sigma=survey.sigma, weights=w, damping=damping, **options).x
 
     def peer(stored, iterations):
@@ -98,7 +98,7 @@ def against_lsqr(folder):
 def products(folder):
     survey, path = stored_G(folder, 2048)
     M = ts.compress(
-        ts.open_matrix(path, grid=survey.A.grid), folder / "M.zarr", weights=survey.weights
+        ts.open_matrix(path, grid=survey.A.grid), fresh(folder / "M.zarr"), weights=survey.weights
     )
     blocks = [item.load() for item in M._planned(LocalRunner(), lanes=1)[0]]
     C = scipy.sparse.vstack([block.to_scipy() for block in blocks])

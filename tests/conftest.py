@@ -1,8 +1,6 @@
 import os
-import socket
-import subprocess
+import runpy
 import sys
-import time
 import uuid
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,7 +9,8 @@ import hypothesis
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from oracles import WideTikhonov, dense, singular_values
+from oracles import WideTikhonov, dense, distance, singular_values
+from processes import DEPLOY, background, free_port, latest, wait_for_port
 from real_data import clear_lake
 
 import terasolve as ts
@@ -20,12 +19,6 @@ hypothesis.settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None
 )
 hypothesis.settings.load_profile("quick")
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 # Set before any worker starts, so that nothing can look for real credentials or a real endpoint.
@@ -87,14 +80,9 @@ def client(cluster):
 @pytest.fixture(scope="session")
 def s3_server():
     command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(S3_PORT)]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
-        for _ in range(300):
-            with socket.socket() as probe:
-                if probe.connect_ex(("127.0.0.1", S3_PORT)) == 0:
-                    break
-            time.sleep(0.1)
+    with background(command):
+        wait_for_port(S3_PORT)
         yield {"endpoint_url": f"http://127.0.0.1:{S3_PORT}", "key": "k", "secret": "hush-hush"}
-        server.terminate()
 
 
 @pytest.fixture
@@ -139,3 +127,44 @@ def lake(public_data, tmp_path_factory):
     M = ts.compress(matrix, tmp_path_factory.mktemp("lake") / "M.zarr", grid=grid, weights=weights)
     exact = WideTikhonov(matrix, b, 1.5, weights)
     return SimpleNamespace(A=A, dense=matrix, M=M, b=b, weights=weights, exact=exact)
+
+
+@pytest.fixture(scope="session")
+def example():
+    """Writes the survey and the jobs of deploy/ to a folder or bucket."""
+    return runpy.run_path(str(DEPLOY / "example_data.py"))["main"]
+
+
+@pytest.fixture(scope="session")
+def nightly_model(example, tmp_path_factory):
+    """What deploy/nightly.toml gives on this machine's cores."""
+    folder = tmp_path_factory.mktemp("nightly")
+    example(str(folder))
+    return ts.run(folder / "nightly.toml").x
+
+
+@pytest.fixture
+def gives_nightly_model(nightly_model):
+    def check(output):
+        found = ts.read_vector(f"{latest(output)[0]}/model.npy")
+        assert distance(found, nightly_model) < 1e-5
+
+    return check
+
+
+@pytest.fixture(scope="session")
+def gateway(tmp_path_factory):
+    """The environment of a client of a real dask-gateway-server."""
+    folder, port = tmp_path_factory.mktemp("gateway"), free_port()
+    passed = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
+    (folder / "config.py").write_text(
+        f"c.Proxy.address = '127.0.0.1:{port}'\n"
+        f"c.DaskGateway.address = '127.0.0.1:{free_port()}'\n"
+        "c.DaskGateway.backend_class = 'dask_gateway_server.backends.local.UnsafeLocalBackend'\n"
+        f"c.UnsafeLocalBackend.clusters_directory = {str(folder)!r}\n"
+        f"c.ClusterConfig.environment = {passed!r}\n"
+        "c.ClusterConfig.worker_cmd = ['dask', 'worker', '--host', '127.0.0.1']\n"
+    )
+    with background(["dask-gateway-server", "--config", str(folder / "config.py")]):
+        wait_for_port(port)
+        yield {"DASK_GATEWAY__ADDRESS": f"http://127.0.0.1:{port}"}

@@ -1,7 +1,9 @@
 """Independent answers, from dense LAPACK."""
 
+import contextlib
 import copy
 import os
+import signal
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -120,6 +122,9 @@ class CountedRows:
             file.write(f"{stop - start}\n")
         return self.make_rows(start, stop)
 
+    def reset(self):
+        self.log.write_text("")
+
     @property
     def passes(self):
         return sum(map(int, self.log.read_text().split())) / self.m
@@ -133,3 +138,16 @@ def counted(matrix, grid=None, **options):
 def own_process(start, stop):
     """Rows that say which process computed them."""
     return np.full((stop - start, 1), float(os.getpid()))
+
+
+def fatal_rows(matrix, trigger):
+    """Rows whose process is killed halfway down, once for each time ``trigger`` is made."""
+
+    def make_rows(start, stop):
+        if start >= len(matrix) // 2:
+            with contextlib.suppress(FileNotFoundError):
+                trigger.unlink()
+                os.kill(os.getpid(), signal.SIGKILL)
+        return matrix[start:stop]
+
+    return make_rows

@@ -4,6 +4,7 @@ from pathlib import Path
 import fsspec
 import numpy as np
 import pytest
+import scipy.io
 import scipy.sparse
 import zarr
 from oracles import distance, entries, random
@@ -61,18 +62,18 @@ def test_workers_read_from_s3(s3, client, rng):
 def test_what_cannot_be_opened(rng):
     np.save("cut.npy", np.ones((5, 5)))
     Path("cut.npy").write_bytes(Path("cut.npy").read_bytes()[:-8])
-    np.savez("plain.npz", a=np.ones((2, 2)))
-    zarr.create_group("group.zarr").create_array("G", data=np.ones((2, 2)))
-    Path("folder").mkdir()
-    Path("folder/0.0").write_bytes(b"")
+    np.savez("plain.npz", a=np.ones((2, 2)), b=np.ones((3, 3)))
+    group = zarr.create_group("group.zarr")
+    group.create_array("G", data=np.ones((2, 2))), group.create_array("H", data=np.ones((2, 3)))
     Path("picture.png").write_bytes(b"\x89PNG\r\n\x1a\n\0\0")
+    Path("sensitivity.mtx").write_bytes(np.arange(9.0).tobytes())
     expected = {
         "absent.zarr": "no matrix at",
         "cut.npy": "truncated",
-        "plain.npz": "save_npz",
-        "group.zarr": "group.zarr/G",
-        "folder": "not a Zarr store",
+        "plain.npz": r"key=.*a \(2, 2\), b \(3, 3\)",
+        "group.zarr": r"key=.*G \(2, 2\), H \(2, 3\)",
         "picture.png": "not a matrix",
+        "sensitivity.mtx": "UBC",
     }
     for name, message in expected.items():
         with pytest.raises(ts.TerasolveError, match=message):
@@ -95,7 +96,7 @@ def test_what_cannot_be_opened(rng):
     ids=str,
 )
 def test_large_zarr_chunks(rng, options):
-    matrix = rng.integers(9, size=(700, 600)).astype(float)
+    matrix = 1 + rng.integers(9, size=(700, 600)).astype(float)
     array = zarr.create_array(
         "G.zarr", shape=matrix.shape, dtype=float, **{"chunks": (300, 600), **options}
     )
@@ -106,3 +107,30 @@ def test_large_zarr_chunks(rng, options):
     chunk.write_bytes(chunk.read_bytes()[:-50])
     with pytest.raises(ts.TerasolveError, match="chunk is damaged"):
         ts.open_matrix("G.zarr") @ np.ones(600)
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_absent_chunks_are_counted(zarr_format):
+    array = zarr.create_array(
+        "G.zarr", data=np.ones((6, 6)), chunks=(2, 3), zarr_format=zarr_format
+    )
+    Path("G.zarr", array.metadata.encode_chunk_key((1, 1))).unlink()
+    with pytest.warns(ts.TerasolveWarning, match="1 of the 6 chunks"):
+        assert "1 of 6" in repr(ts.open_matrix("G.zarr"))
+
+
+def test_row_blocks_of_mixed_formats_in_natural_order(rng, client):
+    parts = {number: random(rng, (3, 4)) for number in (1, 2, 10, 11)}
+    Path("days").mkdir()
+    np.save("days/day1.npy", parts[1])
+    scipy.io.mmwrite("days/Day2.mtx", parts[2])
+    scipy.sparse.save_npz("days/day10.npz", scipy.sparse.csr_array(parts[10]))
+    zarr.create_array("days/day11.zarr", data=parts[11])
+    Path("days/.DS_Store").write_bytes(b"\0")
+    for source in ("days", "days/*ay*"):
+        np.testing.assert_allclose(entries(ts.open_matrix(source)), np.vstack(list(parts.values())))
+    listed = ts.open_matrix(["days/day10.npz", Path("days/day1.npy")])
+    np.testing.assert_array_equal(entries(listed), np.vstack([parts[10], parts[1]]))
+    np.save("days/day12.npy", np.ones((2, 5)))
+    with pytest.raises(ts.TerasolveError, match=r"day12.npy has 5 columns"):
+        ts.open_matrix("days")

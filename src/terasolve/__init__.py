@@ -6,9 +6,12 @@ from terasolve import problems
 from terasolve.cluster.forecast import Forecast
 from terasolve.compression.compress import compress
 from terasolve.compression.operator import Compressed
-from terasolve.errors import TerasolveError, TerasolveWarning
+from terasolve.errors import InfrastructureError, TerasolveError, TerasolveWarning
+from terasolve.formats.meshes import read_grid
+from terasolve.formats.models import write_model
 from terasolve.formats.vectors import read_vector
 from terasolve.grid import Grid
+from terasolve.job.run import Run, run
 from terasolve.lowrank.svd import svd
 from terasolve.opening import open_matrix
 from terasolve.operators.convert import convert
@@ -17,6 +20,7 @@ from terasolve.operators.operator import Operator
 from terasolve.operators.roughness import roughness
 from terasolve.operators.sources import from_rows
 from terasolve.operators.stack import hstack, vstack
+from terasolve.operators.verify import verify
 from terasolve.report import plot
 from terasolve.solvers import appraisal
 from terasolve.solvers.scan import scan
@@ -29,8 +33,10 @@ __all__ = [
     "Compressed",
     "Forecast",
     "Grid",
+    "InfrastructureError",
     "LowRank",
     "Operator",
+    "Run",
     "Solution",
     "TerasolveError",
     "TerasolveWarning",
@@ -42,10 +48,14 @@ __all__ = [
     "open_matrix",
     "plot",
     "problems",
+    "read_grid",
     "read_vector",
     "roughness",
+    "run",
     "scan",
     "solve",
     "svd",
+    "verify",
     "vstack",
+    "write_model",
 ]

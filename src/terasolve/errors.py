@@ -1,6 +1,8 @@
-"""The one exception and the one warning that terasolve raises on purpose."""
+"""The exceptions and the warning that terasolve raises on purpose."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from sys import _getframe
 
@@ -9,12 +11,36 @@ class TerasolveError(Exception):
     """Something the user can mend. The message names the cause and the mend."""
 
 
+class InfrastructureError(TerasolveError):
+    """The input may be right, but storage or the cluster failed. Running again may succeed."""
+
+
+class DamagedStoreError(InfrastructureError):
+    """A chunk of one of our stores is missing or is not what was written."""
+
+
 class TerasolveWarning(UserWarning):
     """A result that was produced but is doubtful."""
 
 
+_listeners: list[list[str]] = []
+
+
+@contextmanager
+def collected_warnings(messages: list[str]) -> Iterator[None]:
+    """Also append our warnings to a list, whatever the warning filters do with them."""
+    _listeners.append(messages)
+    try:
+        yield
+    finally:
+        _listeners[:] = [other for other in _listeners if other is not messages]
+
+
 def warn(message: str) -> None:
     """Issue a `TerasolveWarning` that points at the caller's line, not at ours."""
+    for messages in _listeners:
+        if message not in messages:
+            messages.append(message)
     package = str(Path(__file__).parent)
     level, frame = 1, _getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

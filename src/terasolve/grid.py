@@ -1,5 +1,6 @@
 """How the columns of a matrix are laid out in space."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -11,23 +12,29 @@ from numpy.typing import ArrayLike
 from terasolve import checks
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
+from terasolve.fingerprint import fingerprint
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Grid:
-    """The cells that a matrix's columns stand for, in C order.
+    """The cells that a matrix's columns stand for.
 
     Parameters
     ----------
     shape : sequence of int
         Cells along each axis.
     active : array of bool, optional
-        Which cells are columns, when only some are. It has the grid's shape, or is flat.
+        Which cells are columns, when only some are. It has the grid's shape, or is flat in
+        the grid's ``order``.
     untransformed : sequence of int, optional
         Axes whose consecutive entries are not neighbours in space, such as the six faces of a
         cubed sphere. Wavelets and roughness leave them alone.
     edges : sequence of arrays, optional
         Cell edges along each axis, in metres. See `from_edges`.
+    order : {"C", "F", "UBC"} or sequence of int
+        How the columns run through the cells: with the last axis fastest, or the first. ``"UBC"``
+        is from the top down, then eastward, then northward. A sequence lists the axes from the
+        slowest to the fastest.
 
     Examples
     --------
@@ -40,6 +47,7 @@ class Grid:
     active: Array | None = None
     untransformed: tuple[int, ...] = ()
     edges: tuple[Array, ...] | None = None
+    order: str | tuple[int, ...] = "C"
 
     def __post_init__(self) -> None:
         lengths = tuple(self.shape) if np.ndim(self.shape) else (self.shape,)
@@ -48,10 +56,15 @@ class Grid:
             raise TerasolveError("A grid needs at least one axis.")
         object.__setattr__(self, "shape", shape)
         object.__setattr__(self, "untransformed", _checked_axes(self.untransformed, shape))
-        if self.active is not None:
-            object.__setattr__(self, "active", _checked_mask(self.active, shape))
         if self.edges is not None:
             object.__setattr__(self, "edges", _checked_edges(self.edges, shape))
+        object.__setattr__(self, "order", _checked_order(self.order, len(shape)))
+        if self.active is not None:
+            mask = _checked_mask(self.active, shape)
+            if np.ndim(self.active) == 1 and self.order != "C":
+                mask = mask.ravel()[np.argsort(self._sequence())].reshape(shape)
+            mask.flags.writeable = False
+            object.__setattr__(self, "active", mask)
 
     @classmethod
     def from_edges(
@@ -61,6 +74,7 @@ class Grid:
         easting: ArrayLike,
         *,
         active: Array | None = None,
+        order: str | tuple[int, ...] = "C",
     ) -> "Grid":
         """A 3-D grid of prisms from its cell edges in metres, each rising or falling.
 
@@ -70,7 +84,9 @@ class Grid:
         array([ -5., -20.])
         """
         edges = tuple(np.asarray(axis, dtype=float) for axis in (upward, northing, easting))
-        return cls(tuple(max(axis.size - 1, 1) for axis in edges), edges=edges, active=active)
+        return cls(
+            tuple(max(axis.size - 1, 1) for axis in edges), edges=edges, active=active, order=order
+        )
 
     @property
     def cells(self) -> int:
@@ -89,6 +105,41 @@ class Grid:
             return tuple(np.arange(length, dtype=float) for length in self.shape)
         return tuple((axis[1:] + axis[:-1]) / 2 for axis in self.edges)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the axes."""
+        known = self.edges is not None and len(self.shape) == 3
+        return (
+            ("upward", "northing", "easting")
+            if known
+            else tuple(f"axis_{n}" for n in range(len(self.shape)))
+        )
+
+    @functools.cached_property
+    def _places(self) -> Array | None:
+        """Each column's flat place in the grid's shape; None if that is the column's own number."""
+        if self.active is None and self.order == "C":
+            return None
+        cells = self._sequence()
+        return cells if self.active is None else cells[self.active.ravel()[cells]]
+
+    def _sequence(self) -> Array:
+        cells = np.arange(self.cells).reshape(self.shape)
+        if self.order != "UBC":
+            return (
+                cells.ravel("F" if self.order == "F" else "C")
+                if isinstance(self.order, str)
+                else cells.transpose(self.order).ravel()
+            )
+        # Without edges, the axes are taken to run downward, northward and eastward.
+        rising = (
+            [edges[0] < edges[-1] for edges in self.edges] if self.edges else [False, True, True]
+        )
+        flipped = [
+            axis for axis, wanted in enumerate([False, True, True]) if rising[axis] != wanted
+        ]
+        return np.flip(cells, tuple(flipped)).transpose(1, 2, 0).ravel()
+
     def to_cells(self, model: ArrayLike) -> Array:
         """A vector of columns as an array of the grid's shape, with NaN in inactive cells."""
         values = np.asarray(model)
@@ -96,10 +147,10 @@ class Grid:
             raise TerasolveError(
                 f"The model has shape {values.shape}, but the grid has {self.columns:,} columns."
             )
-        if self.active is None:
+        if self._places is None:
             return values.reshape(self.shape)
         cells = np.full(self.shape, np.nan, np.result_type(values, np.float32))
-        cells[self.active] = values
+        cells.ravel()[self._places] = values
         return cells
 
     def to_columns(self, cells: ArrayLike) -> Array:
@@ -110,20 +161,23 @@ class Grid:
             raise TerasolveError(
                 f"An array of shape {np.shape(cells)} does not fit a grid of shape {self.shape}."
             ) from None
-        return values.flatten() if self.active is None else values[self.active]
+        return values.flatten() if self._places is None else values.ravel()[self._places]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Grid) and self._identity() == other._identity()
+        return isinstance(other, Grid) and self._fingerprint == other._fingerprint
 
     def __hash__(self) -> int:
-        return hash(self._identity())
+        return hash(self._fingerprint)
 
-    def _identity(self) -> tuple[object, ...]:
-        mask = None if self.active is None else self.active.tobytes()
-        return self.shape, self.untransformed, mask, *(e.tobytes() for e in self.edges or ())
+    @functools.cached_property
+    def _fingerprint(self) -> str:
+        return fingerprint(
+            self.shape, self.untransformed, self.order, self.active, *(self.edges or ())
+        )
 
     def __repr__(self) -> str:
         active = "" if self.active is None else f", {self.columns:,} active"
+        active += "" if self.order == "C" else f", order {self.order}"
         return f"<Grid {' x '.join(map(str, self.shape))}{active}>"
 
 
@@ -156,6 +210,16 @@ def _checked_axes(axes: Sequence[int], shape: tuple[int, ...]) -> tuple[int, ...
     return tuple(sorted({int(axis) % len(shape) for axis in given}))
 
 
+def _checked_order(order: str | Sequence[int], axes: int) -> str | tuple[int, ...]:
+    if isinstance(order, str):
+        if checks.choice("order", order, ("C", "F", "UBC")) == "UBC" and axes != 3:
+            raise TerasolveError(f"UBC order is for three axes, but the grid has {axes}.")
+        return order
+    if sorted(order) != list(range(axes)):
+        raise TerasolveError(f"order={order} must list each of the {axes} axes once.")
+    return "C" if list(order) == sorted(order) else tuple(map(int, order))
+
+
 def _checked_mask(active: ArrayLike, shape: tuple[int, ...]) -> Array:
     mask = np.asarray(active)
     if mask.shape not in (shape, (math.prod(shape),)):
@@ -165,7 +229,6 @@ def _checked_mask(active: ArrayLike, shape: tuple[int, ...]) -> Array:
     if not mask.any():
         raise TerasolveError("active marks no cell at all.")
     mask = np.array(mask, dtype=bool, order="C").reshape(shape)
-    mask.flags.writeable = False
     return mask
 
 

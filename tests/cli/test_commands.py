@@ -38,9 +38,9 @@ def test_whole_job(run, small, cluster):
     [
         ("compress G.npy M.zarr --grid 8,12", "96 cells"),
         ("compress G.npy M.zarr --grid 8,a", "--grid takes"),
-        ("compress G.npy M.zarr --active w.npy", "Add --grid"),
+        ("compress G.npy M.zarr --active w.npy", "add grid (--grid)"),
         ("info G.npy --storage-options hush", "JSON object"),
-        ("solve G.npy data.npz x.npy --damping 1", "b, sigma"),
+        ("solve G.npy data.npz x.npy --damping 1", "b (150,), sigma (150,)"),
         ("solve G.npy data.npz:b w.npy --damping 1", "--overwrite"),
         ("demo .", "holds other files"),
     ],

@@ -78,10 +78,17 @@ def test_thin_rows_on_a_large_grid(rng, dtype, sparse, untransformed):
 
 
 def test_short_source_blocks_are_stored_together(small):
-    A, rows = counted(small.dense, small.grid, block_rows=2)
+    wide = scipy.sparse.hstack(
+        [
+            scipy.sparse.csr_array(small.dense),
+            scipy.sparse.csr_array((150, 10**6), dtype="float32"),
+        ],
+        "csr",
+    )
+    A, rows = counted(wide)
     M = ts.compress(A, "M.zarr")
-    assert (len(M._blocks), rows.passes) == (19, 1)
-    assert rms(row_errors(M, small.dense)) <= 0.01
+    assert (len(A._blocks), len(M._blocks), rows.passes) == (19, 2, 1)
+    assert distance(M @ np.ones(wide.shape[1]), small.dense.sum(axis=1)) < 0.01
 
 
 def test_one_pass(small):

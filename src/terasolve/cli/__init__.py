@@ -1,14 +1,12 @@
 """The ``terasolve`` command: words in, calls out."""
 
-import logging
-import sys
-import warnings
 from typing import Annotated
 
 import typer
 
 import terasolve as ts
-from terasolve.cli import appraising, demo, matrices, solving
+from terasolve.cli import appraising, demo, matrices, running, solving
+from terasolve.cli.logs import reporting
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -25,6 +23,8 @@ for command in (
     solving.solve,
     solving.scan,
     appraising.appraise,
+    running.run,
+    running.verify,
 ):
     app.command(no_args_is_help=True)(command)
 
@@ -47,19 +47,5 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. What the user can mend is printed without a traceback."""
-    logger, handler = logging.getLogger("terasolve"), logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", ts.TerasolveWarning)
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"Warning: {message}", file=sys.stderr
-            )
-            app(arguments, prog_name="terasolve")
-    except ts.TerasolveError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)
-    finally:
-        logger.removeHandler(handler)
+    with reporting():
+        app(arguments, prog_name="terasolve")

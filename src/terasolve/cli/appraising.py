@@ -8,7 +8,8 @@ import typer
 import terasolve as ts
 from terasolve import checks
 from terasolve.cli import options
-from terasolve.cli.options import Files, connected, numbers, show
+from terasolve.cli.files import Files, reads_files
+from terasolve.cli.options import connected, numbers, show
 from terasolve.report.canvas import png
 
 _SOLVING = {
@@ -31,7 +32,9 @@ _TESTS = {
 }
 
 
+@reads_files
 def appraise(
+    files: Files,
     test: Annotated[str, typer.Argument(help=f"{', '.join(_TESTS)}.")],
     matrix: options.Matrix,
     output: Annotated[str, typer.Argument(help="The file to write the result to; .png draws it.")],
@@ -49,15 +52,11 @@ def appraise(
     samples: Annotated[int | None, typer.Option(help="Random solves. [default: 100]")] = None,
     seed: Annotated[int | None, typer.Option(help="For the noise and the samples.")] = None,
     overwrite: options.Overwrite = False,
-    grid: options.Grid = None,
-    active: options.Active = None,
-    untransformed: options.Untransformed = None,
-    storage_options: options.StorageOptions = None,
     client: options.Client = None,
     memory: options.Memory = None,
 ) -> None:
     """Show how well the data constrain each cell."""
-    started, files = time.monotonic(), Files(storage_options, overwrite)
+    started = time.monotonic()
     allowed = _TESTS[checks.choice("test", test, _TESTS)]
     given: dict[str, Any] = {
         "damping": damping,
@@ -79,9 +78,9 @@ def appraise(
         raise ts.TerasolveError(f"{test} does not take --{name}.")
     for name in sorted((allowed & {"damping", "cell"}) - set(given)):
         raise ts.TerasolveError(f"{test} needs --{name}.")
-    picture = files.claim(output) if output.endswith(".png") else None
-    save = None if picture else files.model_writer(output)
-    A = files.matrix(matrix, grid, active, untransformed)
+    picture = files.claim(output, overwrite) if output.endswith(".png") else None
+    A = files.matrix(matrix)
+    save = None if picture else files.model_writer(output, A.grid, overwrite)
     with connected(client):
         result = getattr(ts.appraisal, test.replace("-", "_"))(A, memory=memory, **given)
     models, facts = {test: result}, {}
@@ -91,7 +90,7 @@ def appraise(
     if picture:
         picture.write(png(ts.plot.slices(models, A.grid)))
     elif save:
-        save(result, A.grid)
+        save(result, test)
     show(output, {**facts, "range": f"{result.real.min():.3g} to {result.real.max():.3g}"}, started)
 
 

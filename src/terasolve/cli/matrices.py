@@ -7,29 +7,29 @@ import typer
 
 import terasolve as ts
 from terasolve.cli import options
-from terasolve.cli.options import Files, connected, show
+from terasolve.cli.files import Files, reads_files
+from terasolve.cli.options import connected, show
 
 
-def info(matrix: options.Matrix, storage_options: options.StorageOptions = None) -> None:
+@reads_files
+def info(files: Files, matrix: options.Matrix) -> None:
     """Show a matrix's shape, size and measured error."""
-    show(matrix, Files(storage_options).matrix(matrix)._facts())
+    show(matrix, files.matrix(matrix)._facts())
 
 
+@reads_files
 def convert(
+    files: Files,
     matrix: options.Matrix,
     store: options.Store,
     layout: Annotated[str, typer.Option(help="dense, sparse, or auto: as the source is.")] = "auto",
-    grid: options.Grid = None,
-    active: options.Active = None,
-    untransformed: options.Untransformed = None,
-    storage_options: options.StorageOptions = None,
     client: options.Client = None,
     memory: options.Memory = None,
     dry_run: options.DryRun = False,
 ) -> None:
     """Write a matrix as a Zarr store of row blocks, with no loss."""
-    started, files = time.monotonic(), Files(storage_options)
-    A = files.matrix(matrix, grid, active, untransformed)
+    started = time.monotonic()
+    A = files.matrix(matrix)
     with connected(client):
         stored = ts.convert(
             A, store, layout=layout, storage_options=files.options, memory=memory, dry_run=dry_run
@@ -37,7 +37,9 @@ def convert(
     show(f"{store} (dry run)" if dry_run else store, stored._facts(), None if dry_run else started)
 
 
+@reads_files
 def compress(
+    files: Files,
     matrix: options.Matrix,
     store: options.Store,
     tol: Annotated[
@@ -50,17 +52,13 @@ def compress(
         str, typer.Option(help="auto, none, cdf97, cdf53, or a name from PyWavelets.")
     ] = "auto",
     weights: options.Weights = None,
-    grid: options.Grid = None,
-    active: options.Active = None,
-    untransformed: options.Untransformed = None,
-    storage_options: options.StorageOptions = None,
     client: options.Client = None,
     memory: options.Memory = None,
     dry_run: options.DryRun = False,
 ) -> None:
     """Threshold each row's wavelet coefficients, in one pass."""
-    started, files = time.monotonic(), Files(storage_options)
-    A = files.matrix(matrix, grid, active, untransformed)
+    started = time.monotonic()
+    A = files.matrix(matrix)
     with connected(client):
         M = ts.compress(
             A,
@@ -76,7 +74,9 @@ def compress(
     show(f"{store} (dry run)" if dry_run else store, M._facts(), None if dry_run else started)
 
 
+@reads_files
 def svd(
+    files: Files,
     matrix: options.Matrix,
     store: options.Store,
     rank: Annotated[int | None, typer.Option(help="The number of singular values.")] = None,
@@ -90,13 +90,13 @@ def svd(
     power_iterations: Annotated[
         int | None, typer.Option(help="Passes after the first. The default is until settled.")
     ] = None,
-    storage_options: options.StorageOptions = None,
+    start: Annotated[str | None, typer.Option(help="Earlier factors to start from.")] = None,
     client: options.Client = None,
     memory: options.Memory = None,
     dry_run: options.DryRun = False,
 ) -> None:
     """Find the leading singular values and vectors, in a few passes."""
-    started, files = time.monotonic(), Files(storage_options)
+    started = time.monotonic()
     A = files.matrix(matrix)
     with connected(client):
         S = ts.svd(
@@ -107,6 +107,7 @@ def svd(
             seed=seed,
             oversampling=oversampling,
             power_iterations=power_iterations,
+            start=files.factors(start),
             storage_options=files.options,
             memory=memory,
             dry_run=dry_run,

@@ -8,17 +8,21 @@ import typer
 
 import terasolve as ts
 from terasolve.cli import options
-from terasolve.cli.options import Files, connected, number_or_name, show
-from terasolve.report.canvas import png
+from terasolve.cli.files import Files, reads_files
+from terasolve.cli.logs import NOT_CONVERGED
+from terasolve.cli.options import connected, number_or_name, show
+from terasolve.report import page
 from terasolve.solvers.methods import METHODS
 
-NOT_CONVERGED = 3
 
-
+@reads_files
 def solve(
+    files: Files,
     matrix: options.Matrix,
     b: options.Data,
-    output: Annotated[str, typer.Argument(help="The file to write the model to.")],
+    output: Annotated[
+        str, typer.Argument(help="The model's file: .npy, .csv, .nc, .zarr, .vtr, .vtk or .mod.")
+    ],
     damping: Annotated[
         str | None,
         typer.Option(
@@ -48,21 +52,20 @@ def solve(
     rtol: Annotated[float, typer.Option(help="The relative error allowed in the model.")] = 1e-6,
     max_iterations: Annotated[int | None, typer.Option(help="Stop after this many.")] = None,
     seed: options.Seed = 0,
+    checkpoint: Annotated[
+        str | None, typer.Option(help="A folder for the state of a long solve.")
+    ] = None,
     figures: Annotated[str | None, typer.Option(help="A folder to draw figures in.")] = None,
     overwrite: options.Overwrite = False,
-    grid: options.Grid = None,
-    active: options.Active = None,
-    untransformed: options.Untransformed = None,
-    storage_options: options.StorageOptions = None,
     client: options.Client = None,
     memory: options.Memory = None,
 ) -> None:
     """Find the damped and smoothed least-squares model."""
-    started, files = time.monotonic(), Files(storage_options, overwrite)
-    save = files.model_writer(output)
+    started = time.monotonic()
     names = ["model", "convergence", "lcurve", "spectrum", "picard"] if figures else []
-    pictures = {name: files.claim(f"{figures}/{name}.png") for name in names}
-    A, data = files.matrix(matrix, grid, active, untransformed), files.vector(b)
+    pictures = {name: files.claim(f"{figures}/{name}.png", overwrite) for name in names}
+    A, data = files.matrix(matrix), files.vector(b)
+    save = files.model_writer(output, A.grid, overwrite)
     S, parts = files.factors(preconditioner), [files.factors(path) for path in factors or []]
     spread, scales = files.values(sigma), files.values(weights)
     with connected(client):
@@ -85,24 +88,17 @@ def solve(
             truncation=int(truncation) if truncation and truncation.isdecimal() else truncation,
             rtol=rtol,
             max_iterations=max_iterations,
+            checkpoint=checkpoint,
+            storage_options=files.options,
             seed=seed,
             memory=memory,
         )
-        save(result.x, A.grid)
+        save(result.x, "model")
         if figures:
-            drawn = {
-                "model": ts.plot.slices(result.x, A.grid),
-                "convergence": ts.plot.convergence(result),
-            }
-            if result.curve is not None:
-                drawn["lcurve"] = ts.plot.lcurve(result)
-            for known in [S, *parts, A]:
-                if isinstance(known, ts.LowRank) and known.shape == A.shape:
-                    drawn["spectrum"] = ts.plot.spectrum(known)
-                    drawn["picard"] = ts.plot.picard(known, data, sigma=spread, weights=scales)
-                    break
-            for name, figure in drawn.items():
-                pictures[name].write(png(figure))
+            known = (f for f in [S, *parts, A] if isinstance(f, ts.LowRank) and f.shape == A.shape)
+            drawn = page.figures(result, next(known, None), None, data, spread, scales, None, "")
+            for name, content in drawn.items():
+                pictures[name].write(content)
     facts = result._facts()
     if result.outliers.size:
         facts["rows dropped"] = ", ".join(map(str, result.outliers))
@@ -111,7 +107,9 @@ def solve(
         raise typer.Exit(NOT_CONVERGED)
 
 
+@reads_files
 def scan(
+    files: Files,
     matrix: options.Matrix,
     b: options.Data,
     damping: Annotated[str, typer.Option(help="Values, such as 0.01,0.1,1.")],
@@ -123,18 +121,13 @@ def scan(
     prior: options.Prior = None,
     roughness: options.Roughness = None,
     seed: options.Seed = 0,
-    grid: options.Grid = None,
-    active: options.Active = None,
-    untransformed: options.Untransformed = None,
-    storage_options: options.StorageOptions = None,
     client: options.Client = None,
     memory: options.Memory = None,
 ) -> None:
     """Print the fit for every pair of damping and smoothing, from low-rank factors."""
-    files = Files(storage_options)
     with connected(client):
         table = ts.scan(
-            files.matrix(matrix, grid, active, untransformed),
+            files.matrix(matrix),
             files.vector(b),
             damping=options.numbers("--damping", damping, float),
             smoothing=options.numbers("--smoothing", smoothing, float),

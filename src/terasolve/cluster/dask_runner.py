@@ -12,14 +12,17 @@ from typing import Any
 
 import distributed
 from distributed import Client, KilledWorker, get_worker
+from distributed.client import ClosedClientError
+from distributed.comm.core import CommClosedError
 
 from terasolve.arrays import spans
 from terasolve.cluster.memory import Budget, MemoryLike, parse_memory
 from terasolve.cluster.parcel import Parcel
 from terasolve.cluster.progress import Progress, logger, progress
 from terasolve.cluster.runner import Item, LocalRunner, Part, Result, Runner, Workplace
-from terasolve.cluster.threads import serial_blas
-from terasolve.errors import TerasolveError
+from terasolve.cluster.threads import abandonable, serial_blas
+from terasolve.cluster.versions import check_versions
+from terasolve.errors import InfrastructureError, TerasolveError
 
 #: Dask repeats a dead worker's tasks, but not data that we sent it. We send it again this often.
 _ATTEMPTS = 4
@@ -61,6 +64,7 @@ class DaskRunner(Runner):
         self._client, self._here = client, LocalRunner(memory)
         workers = self._wait_for_workers()
         self._addresses = sorted(workers)
+        check_versions(client, self._addresses)
         self.workers = len(workers)
         # Going round the scheduler halves the copying, but workers elsewhere may be out of reach.
         local = all(worker["host"] in ("127.0.0.1", "localhost") for worker in workers.values())
@@ -81,7 +85,7 @@ class DaskRunner(Runner):
             try:
                 bait.result(timeout=_SECONDS_FOR_A_WORKER)
             except TimeoutError:
-                raise TerasolveError("The cluster has no workers. Scale it up.") from None
+                raise InfrastructureError("The cluster has no workers. Scale it up.") from None
         workers: dict[str, Any] = self._client.scheduler_info(n_workers=-1)["workers"]
         return workers
 
@@ -94,7 +98,7 @@ class DaskRunner(Runner):
     ) -> list[Result]:
         results: dict[int, Result] = {}
         with progress(label, len(items)) as shown:
-            _persevere(lambda: self._stream(function, items, results, shown))
+            self._persevere(lambda: self._stream(function, items, results, shown))
         return [results[index] for index in range(len(items))]
 
     def _stream(
@@ -164,9 +168,26 @@ class DaskRunner(Runner):
 
             self._client.subscribe_topic(topic, report)
             try:
-                return _persevere(attempt)
+                return self._persevere(attempt)
             finally:
-                self._client.unsubscribe_topic(topic)
+                if self._client.status == "running":
+                    self._client.unsubscribe_topic(topic)
+
+    def _persevere(self, attempt: Callable[[], Result]) -> Result:
+        for _ in range(_ATTEMPTS):
+            try:
+                return attempt()
+            except KilledWorker as error:
+                raise InfrastructureError(
+                    "Workers died again and again on one task, most likely for lack of memory. "
+                    "Set memory= to what a worker really has, or give the workers more."
+                ) from error
+            except (CancelledError, CommClosedError, ClosedClientError):
+                if self._client.status != "running":
+                    raise InfrastructureError("The connection to the scheduler was lost.") from None
+                logger.warning("A worker was lost; repeating its work")
+                self._wait_for_workers()
+        raise InfrastructureError(f"The cluster lost or cancelled the work {_ATTEMPTS} times.")
 
     def _submit_to(self, worker: int, function: Callable[..., Any], *arguments: Any) -> Any:
         preferred = [self._addresses[worker]]
@@ -176,31 +197,22 @@ class DaskRunner(Runner):
 
     def _send(self, value: Any, *, everywhere: bool = False) -> Any:
         """Put a value on the cluster. Workers that need it fetch it once, from each other."""
-        return self._client.scatter(
-            [Parcel(value)], hash=False, broadcast=everywhere, direct=self._direct
-        )[0]
+        parcel = Parcel(value)
+        try:
+            return self._client.scatter(
+                [parcel], hash=False, broadcast=everywhere, direct=self._direct
+            )[0]
+        except (OSError, KeyError, ValueError) as error:  # The worker that was to take it has gone.
+            raise CancelledError from error
 
     @contextmanager
     def _cancelling(self, futures: Any) -> Iterator[None]:
         try:
             yield
         except BaseException:
-            self._client.cancel(list(futures))
+            if self._client.status == "running":
+                self._client.cancel(list(futures))
             raise
-
-
-def _persevere(attempt: Callable[[], Result]) -> Result:
-    for _ in range(_ATTEMPTS):
-        try:
-            return attempt()
-        except CancelledError:
-            logger.warning("A worker was lost; repeating its work")
-        except KilledWorker as error:
-            raise TerasolveError(
-                "Workers died again and again on one task, most likely for lack of memory. "
-                "Set memory= to what a worker really has, or give the workers more."
-            ) from error
-    raise TerasolveError(f"The cluster lost or cancelled the work {_ATTEMPTS} times.")
 
 
 def _open(parcel: Parcel) -> Any:
@@ -209,7 +221,14 @@ def _open(parcel: Parcel) -> Any:
 
 def _call(function: Parcel, item: Parcel) -> Parcel:
     with serial_blas():
-        return Parcel(function.value(item.value))
+        return Parcel(abandonable(_cancellation(), function.value, item.value))
+
+
+def _cancellation() -> Callable[[], bool]:
+    """Says, from any thread, whether the task that is running on this one has been cancelled."""
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    return lambda: task.state == "cancelled"
 
 
 def _merge(*parts: Any) -> Any:
@@ -224,13 +243,12 @@ def _run_share(
     topic: str,
     name: str,
 ) -> Any:
-    worker = get_worker()
-    task = worker.state.tasks[worker.get_current_task()]
+    worker, cancelled = get_worker(), _cancellation()
     lock, unreported, reported_at = threading.Lock(), 0, time.monotonic()
 
     def tick() -> None:
         nonlocal unreported, reported_at
-        if task.state == "cancelled":
+        if cancelled():
             raise InterruptedError("The pass was cancelled.")
         with lock:
             unreported += 1

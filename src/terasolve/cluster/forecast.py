@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 from terasolve.cluster.memory import format_bytes
+from terasolve.facts import Described
 
 
 @dataclass(frozen=True, repr=False)
-class Forecast:
+class Forecast(Described):
     """The cost of a run, scaled up from sample rows. Nothing has been written.
 
     Attributes
@@ -32,6 +33,3 @@ class Forecast:
             "passes": f"{self.passes:,}",
             "expected time": f"{self.seconds / 60:,.0f} min" if long else f"{self.seconds:.3g} s",
         }
-
-    def __repr__(self) -> str:
-        return f"<Forecast: {'; '.join(' '.join(fact) for fact in self._facts().items())}>"

@@ -1,10 +1,14 @@
-"""Progress: a bar in a terminal, plain lines in a log."""
+"""Progress: a bar in a terminal or a notebook, plain lines in a log."""
 
+import contextvars
+import html
 import logging
+import sys
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import rich.progress
 from rich.console import Console
@@ -28,6 +32,10 @@ class Progress:
         self._started = self._logged = time.monotonic()
         self._bar: rich.progress.TaskID | None = None
         self._terminal: bool | None = None
+        self._cell: Any = None
+        self._drawn = 0.0
+        # Output from another thread must name the cell that it belongs to.
+        self._context = contextvars.copy_context()
 
     def advance(self, steps: int = 1, note: str = "") -> None:
         """Record finished steps, with a word on where things stand."""
@@ -38,12 +46,27 @@ class Progress:
                 return
             if self._terminal is None:
                 self._terminal = Console(stderr=True).is_terminal
-            if self._terminal:
+            if _in_notebook():
+                if now - self._drawn > _BAR_DELAY:
+                    self._drawn = now
+                    self._context.run(self._show_in_cell, note)
+            elif self._terminal:
                 self._draw(note)
             elif now - self._logged >= _SECONDS_BETWEEN_LINES:
                 self._logged = now
                 count = f"{self._done}/{self._total}" if self._total else str(self._done)
                 logger.info("%s: %s after %.0f s %s", self._label, count, now - self._started, note)
+
+    def _show_in_cell(self, note: str) -> None:
+        from IPython.display import display
+
+        extent = f' value="{self._done}" max="{self._total}"' if self._total else ""
+        words = html.escape(f"{self._done} {note}")
+        bar = f"{html.escape(self._label)} <progress{extent}></progress> {words}"
+        if self._cell is None:
+            self._cell = display({"text/html": bar}, raw=True, display_id=True)
+        else:
+            self._cell.update({"text/html": bar}, raw=True)
 
     def _draw(self, note: str) -> None:
         if Progress._display is None:
@@ -66,12 +89,19 @@ class Progress:
         """Take the bar away, for good: a cluster may still report steps afterwards."""
         with self._lock:
             self._started = float("inf")
+            if self._cell is not None:
+                self._cell.update({"text/html": ""}, raw=True)
             display = Progress._display
             if self._bar is not None and display is not None:
                 display.remove_task(self._bar)
                 if not display.tasks:
                     display.stop()
                     Progress._display = None
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
 @contextmanager

@@ -45,6 +45,28 @@ def serial_blas() -> Iterator[None]:
                 _blas.limiter.restore_original_limits()
 
 
+_thread = threading.local()
+
+
+def abandonable(
+    abandoned: Callable[[], bool], function: Callable[[Item], Result], item: Item
+) -> Result:
+    """``function(item)``, in which `watched` loops end once ``abandoned()`` turns true."""
+    _thread.abandoned = abandoned
+    try:
+        return function(item)
+    finally:
+        del _thread.abandoned
+
+
+def watched(items: Iterator[Item]) -> Iterator[Item]:
+    """The items, for as long as somebody still waits for this thread's work."""
+    for item in items:
+        if getattr(_thread, "abandoned", bool)():
+            raise InterruptedError("The work was cancelled.")
+        yield item
+
+
 def side_by_side(
     function: Callable[[Item], Result], items: Sequence[Item], threads: int
 ) -> list[Result]:
@@ -52,12 +74,17 @@ def side_by_side(
     if threads == 1 or len(items) <= 1:
         return [function(item) for item in items]
     with serial_blas(), ThreadPoolExecutor(threads, "terasolve") as pool:
-        futures = [pool.submit(function, item) for item in items]
+        stop = threading.Event()
+        futures = [pool.submit(abandonable, stop.is_set, function, item) for item in items]
         try:
-            wait(futures, return_when=FIRST_EXCEPTION)
+            done, _ = wait(futures, return_when=FIRST_EXCEPTION)
         finally:
+            stop.set()
             for future in futures:
                 future.cancel()
+        for future in futures:
+            if future in done:
+                future.result()
         return [future.result() for future in futures]
 
 

@@ -37,17 +37,17 @@ class WaveletBasis:
         np.multiply(x, 1 if self.weights is None else self._factors(x), out=values)
         if self.wavelet == NONE:
             return values
-        if self.grid.active is not None:
+        if self.grid._places is not None:
             columns, values = values, aligned_zeros((self.width, x.shape[1]), x.dtype)
-            values[self.grid.active.ravel()] = columns
+            values[self.grid._places] = columns
             del columns
         return self._apply("synthesise_transpose", values)
 
     def adjoint(self, z: Array) -> Array:
         if self.wavelet != NONE:
             z = self._apply("synthesise", z)
-            if self.grid.active is not None:
-                z = z[self.grid.active.ravel()]
+            if self.grid._places is not None:
+                z = z[self.grid._places]
         if self.weights is not None:
             z *= self._factors(z)
         return z

@@ -40,11 +40,6 @@ class Space:
         weights = np.ones(self.grid.columns) if self.weights is None else self.weights
         return (self.unit / weights).astype(real_dtype(self.dtype))
 
-    @functools.cached_property
-    def cells(self) -> Array | None:
-        """The cell of each column, if there is a mask."""
-        return None if self.grid.active is None else np.flatnonzero(self.grid.active)
-
 
 @dataclass(frozen=True)
 class Coded:
@@ -92,7 +87,7 @@ class Coder:
         """Threshold each row so that its coefficients lose about its budget of energy."""
         if self.wavelet == NONE:
             return self._code_entries(rows, budgets)
-        if isinstance(rows, SparseRows) and self._by_boxes and self.space.cells is None:
+        if isinstance(rows, SparseRows) and self._by_boxes and self.space.grid._places is None:
             each = (
                 self._code_support(rows[i : i + 1], budgets[i : i + 1]) for i in range(len(budgets))
             )
@@ -103,13 +98,13 @@ class Coder:
             self._scratch(i, (count, space.grid.cells, 1), space.dtype) for i in (1, 2)
         )
         norms = np.empty(count)
-        _normalise(values, space.factors, space.cells, first[:, :, 0], norms)
+        _normalise(values, space.factors, space.grid._places, first[:, :, 0], norms)
         coefficients = self._transform.apply("analyse", first, second)
         kept = self._select(
             coefficients.reshape(-1), np.arange(count + 1) * first.shape[1], budgets
         )
         rebuilt = self._rebuild(kept, first, second)[:, :, 0]
-        errors = _errors(values, space.factors, space.cells, rebuilt, norms)
+        errors = _errors(values, space.factors, space.grid._places, rebuilt, norms)
         return Coded(kept, norms / space.unit, errors)
 
     def _rebuild(self, kept: Kept, first: Array, second: Array) -> Array:

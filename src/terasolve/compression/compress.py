@@ -124,6 +124,8 @@ def compress(  # type: ignore[misc]
         operator.grid, scaled, double_dtype(operator.dtype) if precise else operator.dtype
     )
     placed, runner = explicit_blocks(operator, choose_runner(client, memory))
+    if (needed := 4 * operator.shape[1] * runner.budget.threads) > runner.budget.working:
+        raise runner.budget.refuse("A factor for each column", needed, runner.budget.working)
     encode = BlockEncoder(
         space, name, tol, keep, exact, min(_STORED_BLOCK_BYTES, runner.budget.block // 2)
     )
@@ -139,11 +141,14 @@ def compress(  # type: ignore[misc]
 
 
 def _grouped(placed: Sequence[Placed]) -> list[list[Placed]]:
-    """Runs of large, short blocks, for one task to encode together."""
-    wanted = min(_STORED_BLOCK_ROWS, placed[-1].stop // 16)
+    """Runs of large, short blocks of one source, for one task to encode together."""
     groups = [[placed[0]]]
     for item in placed[1:]:
-        if item.stop - groups[-1][0].start <= wanted:
+        first = groups[-1][0]
+        source = getattr(first.block, "source", None)
+        together = source is not None and source is getattr(item.block, "source", None)
+        large = first.block.nbytes >= _STORED_BLOCK_BYTES // 2
+        if together and large and item.stop - first.start <= _STORED_BLOCK_ROWS:
             groups[-1].append(item)
         else:
             groups.append([item])

@@ -28,6 +28,8 @@ class Compressed(Operator):
         The weights that it was compressed with.
     """
 
+    _store: Store
+
     def __init__(self, store: Store) -> None:
         records, options = store.manifest["blocks"], store.manifest["options"]
         scaled = store.arrays.get("weights")

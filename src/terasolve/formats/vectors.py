@@ -1,55 +1,140 @@
 """Vectors of data, errors and weights."""
 
-import io
-import zipfile
+from typing import Any, cast
 
 import numpy as np
+import scipy.sparse
+from numpy.typing import DTypeLike
 
+from terasolve import checks
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
-from terasolve.formats import npy, npz
+from terasolve.formats import collection, matlab, npy, npz, petsc, recognise, trees
+from terasolve.formats.hints import Hints
+from terasolve.formats.matrix_market import read_matrix_market
+from terasolve.formats.raw import FileArray
+from terasolve.formats.table import read_table
+from terasolve.operators.dense import DenseRows
+from terasolve.operators.sparse import SparseRows
 from terasolve.store.location import Location, PathLike, StorageOptions
+
+#: A vector is held whole, so a file that claims more is taken to be damaged.
+_MOST_VALUES = 2**31
 
 
 def read_vector(
-    path: PathLike, *, column: str | int | None = None, storage_options: StorageOptions = None
+    path: PathLike,
+    *,
+    column: str | int | None = None,
+    decimal: str | None = None,
+    dtype: DTypeLike | None = None,
+    storage_options: StorageOptions = None,
 ) -> Array:
-    """Read a vector from a ``.npy`` or ``.npz`` file.
+    """Read a vector from a text table or a NumPy, MATLAB, HDF5, Zarr, Matrix Market or PETSc file.
 
     Parameters
     ----------
-    path : path or URL
+    path : path, URL or glob
+        The files that a glob matches are joined in natural order.
     column : str or int, optional
-        The array's name in a ``.npz``, or the number of a column of a table, from 0.
+        A table's column by its name or its number from 0, or an array's name in a file of several.
+    decimal : {".", ","}, optional
+        The decimal mark of a table, where it cannot be told.
+    dtype : dtype, optional
+        The type of a PETSc file's values, where it cannot be told.
     storage_options : dict, optional
         For fsspec, when ``path`` is a URL.
 
     Examples
     --------
-    >>> np.savez("data.npz", delay=[0.5, 0.25], sigma=[0.1, 0.1])
-    >>> read_vector("data.npz", column="delay")
+    >>> with open("data.csv", "w") as file:
+    ...     print("station;delay", "north;0,5", "south;2,5D-01", sep="\\n", file=file)
+    >>> read_vector("data.csv", column="delay")
     array([0.5 , 0.25])
     """
+    if decimal is not None:
+        checks.choice("decimal", decimal, (".", ","))
+    if not isinstance(column, str | None):
+        column = checks.integer("column", column, least=-_MOST_VALUES)
     location = Location.of(path, storage_options)
-    content = location.read()
-    if content is None:
+    if collection.is_pattern(location):
+        parts = [_read(member, column, decimal, dtype) for member in collection.members(location)]
+        return np.concatenate([part.reshape(-1) for part in parts])
+    return _read(location, column, decimal, dtype)
+
+
+def read_named_vector(text: str, storage_options: StorageOptions, **options: Any) -> Array:
+    """``FILE``, or ``FILE:COLUMN``, as the command line and job files write it."""
+    path, colon, column = text.rpartition(":")
+    if (
+        not colon
+        or len(path) < 2
+        or column.startswith("//")
+        or Location.of(text, storage_options).is_file()
+    ):
+        return read_vector(text, storage_options=storage_options, **options)
+    picked = int(column) if column.isdecimal() else column
+    return read_vector(path, column=picked, storage_options=storage_options, **options)
+
+
+def _read(
+    location: Location, column: str | int | None, decimal: str | None, dtype: DTypeLike | None
+) -> Array:
+    kind, name = recognise.format_of(location), column if isinstance(column, str) else None
+    if kind is None:
         raise TerasolveError(f"There is no file {location}.")
-    if not content.startswith((npy.MAGIC, npz.MAGIC)):
-        raise TerasolveError(f"{location} is not a .npy or .npz file. Save it with numpy.save.")
-    try:
-        values = np.load(io.BytesIO(content))
-        if not isinstance(values, np.ndarray):
-            if column is None and len(values.files) == 1:
-                column = values.files[0]
-            if column not in values.files:
-                raise TerasolveError(f"Pick a column of {location}: {', '.join(values.files)}.")
-            values, column = values[column], None
-    except (ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise TerasolveError(f"Cannot read {location}: {error}") from error
-    if column is None:
-        return np.asarray(values)
-    if values.ndim != 2 or column not in range(values.shape[1]):
-        raise TerasolveError(
-            f"{location} has shape {values.shape}, so it has no column {column!r}."
+    if kind in (recognise.TEXT, recognise.RAW):
+        return read_table(location, decimal).vector(column)
+    if kind == recognise.PETSC:
+        return petsc.read_petsc_vector(location, Hints(key=column, dtype=dtype))
+    if kind in recognise.TREES:
+        values = trees.read_tree_vector(recognise.TREES[kind](location), name)
+    elif kind in (recognise.NPZ, recognise.MATLAB):
+        values = (npz.read_npz if kind == recognise.NPZ else matlab.read_matlab)(
+            location, name, vector=True
         )
-    return np.array(values[:, column])
+    elif name is not None:
+        raise TerasolveError(f"The columns of {location} have no names. Use a number from 0.")
+    else:
+        values = _npy(location) if kind == recognise.NPY else _matrix_market(location)
+    if scipy.sparse.issparse(values):
+        values = _dense(location, values)
+    if isinstance(column, int):
+        table = values[:, None] if values.ndim == 1 else values
+        if table.ndim != 2 or column not in range(-table.shape[1], table.shape[1]):
+            raise TerasolveError(
+                f"{location} has shape {values.shape}, so it has no column {column}."
+            )
+        return np.array(table[:, column])
+    return values.reshape(-1) if values.size == max(values.shape, default=1) else values
+
+
+def _npy(location: Location) -> Array:
+    with location.open() as file:
+        shape, fortran, dtype = npy.read_header(file, location)
+        values = FileArray(location, file.tell(), int(np.prod(shape, dtype=object)), dtype)
+    checks.matrix_dtype(dtype)
+    if values.end > location.size() or min(shape, default=0) < 0:
+        raise TerasolveError(f"{location} is truncated: it cannot hold an array of shape {shape}.")
+    return np.array(values[:].reshape(shape, order="F" if fortran else "C"))
+
+
+def _matrix_market(location: Location) -> Array:
+    source = read_matrix_market(location)
+    _check_size(location, source.shape)
+    rows = source.read(0, source.shape[0])
+    return (
+        rows.to_scipy().toarray() if isinstance(rows, SparseRows) else cast(DenseRows, rows).values
+    )
+
+
+def _dense(location: Location, matrix: Any) -> Array:
+    _check_size(location, matrix.shape)
+    return np.asarray(matrix.toarray())
+
+
+def _check_size(location: Location, shape: tuple[int, int]) -> None:
+    if shape[0] * shape[1] > _MOST_VALUES // (1 if min(shape) == 1 else 64):
+        raise TerasolveError(
+            f"{location} holds a {shape[0]:,} x {shape[1]:,} matrix, which is no vector."
+        )

@@ -1,17 +1,13 @@
 """From a finished sketch to the operator that users get, in memory or in a store."""
 
-import functools
-import zlib
-
 import numpy as np
 
-from terasolve.arrays import Array, norm, spans
+from terasolve.arrays import Array, norm
+from terasolve.lowrank.panels import write_panels
 from terasolve.lowrank.sketch import Factors, Sketch
-from terasolve.lowrank.tall import Tall, Workspace, product
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
-from terasolve.store.chunks import METADATA, Json, Layout, chunk_name
-from terasolve.store.location import Location
+from terasolve.store.chunks import Json
 from terasolve.store.manifest import Draft
 
 #: Columns that stand in for the dropped triplets when a solve estimates its model error.
@@ -56,7 +52,10 @@ def truncate(
             for name, (tall, small, space) in parts.items()
         }
         return LowRank.held(arrays, s[:rank], operator.grid, facts)
-    written = {name: _write(*part, draft, name) for name, part in parts.items()}
+    written = {
+        name: write_panels(*part, draft.root, f"{draft.name}/{name}")
+        for name, part in parts.items()
+    }
     (draft.location / "scratch").remove()
     facts |= {"shape": operator.shape, "dtype": operator.dtype.name, "options": options}
     nbytes = sum(record["bytes"] for record in written.values())
@@ -80,29 +79,3 @@ def _tail(s: Array, beyond: slice, error: float, inherited: float, seed: int) ->
     size = min(lost, (lost * max(norm(dropped), whole * inherited)) ** 0.5)
     scale = float(size / mixed)
     return mixing, {"scale": scale, "stiffness": min(1.0, float(dropped[0] / (scale or 1.0)) ** 2)}
-
-
-def _write(tall: Tall, small: Array, space: Workspace, draft: Draft, name: str) -> Json:
-    """Store tall · small in panels. Returns the manifest's entry."""
-    shape = tall.shape[0], small.shape[1]
-    # Equal panels, since Zarr pads a short last one.
-    count = -(-shape[0] // space.panel_rows(tall.shape[1]))
-    layout = Layout(shape, (-(-shape[0] // count), shape[1]), tall.dtype.name, None)
-    location = draft.location / name
-    location.write_all({METADATA: layout.metadata()})
-    write = functools.partial(_write_panel, tall, small, location, layout)
-    checksums = space.over_panels(write, spans(shape[0], layout.chunks[0]))
-    nbytes = len(checksums) * layout.chunks[0] * shape[1] * tall.dtype.itemsize
-    return {
-        "path": f"{draft.name}/{name}",
-        "shape": shape,
-        "chunks": layout.chunks,
-        "crc32": checksums,
-        "bytes": nbytes + len(layout.metadata()),
-    }
-
-
-def _write_panel(tall: Tall, small: Array, location: Location, layout: Layout, rows: slice) -> int:
-    stored = layout.encode(product(tall, small, rows))
-    location.write_all({chunk_name(rows.start // layout.chunks[0], 0): stored})
-    return zlib.crc32(stored)

@@ -7,6 +7,7 @@ singular vectors are the next X.
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,35 +60,47 @@ class Sketch:
         self.answers: Array | None = None
 
     def factor(
-        self, rank: int, width: int, power_iterations: int | None, start: Tall | None = None
+        self,
+        rank: int,
+        width: int,
+        power_iterations: int | None,
+        start: Tall | None = None,
+        made: int = 0,
+        between: Callable[[Tall, int], None] | None = None,
     ) -> Factors:
-        """Iterate on ``width`` vectors, the first of which may be given, until ``rank`` settle."""
+        """Iterate on ``width`` vectors, the first of which may be given, until ``rank`` settle.
+
+        ``start`` is worth ``made`` rounds. ``between`` is shown each next X, and the rounds made.
+        """
         given = 0 if start is None else start.shape[1]
         X: Tall = Random((self.model.height, width - given), self.model.dtype, self.seed, given)
         if start is not None:
             X = Beside(start, X) if width > given else start
         last = _MOST_PASSES if power_iterations is None else power_iterations + 1
-        precision = epsilon(self.model.dtype)
+        precision, orthonormal = epsilon(self.model.dtype), given == width and made > 0
         with progress("svd") as shown:
-            for number in itertools.count(1):
+            for number in itertools.count(made + 1):
                 left, right = self._step(X)
                 shown.advance(note=f"{width} vectors")
                 core, magnification = _divide(right.R, left.R, precision)
                 sampled = np.linalg.svd(left.R, compute_uv=False)[:rank]
                 # A sketch as wide as the matrix holds all of it.
-                ending = number == last or width == min(self.passes.shape)
+                ending = number >= last or width == min(self.passes.shape)
                 swamped = 100 * precision * magnification * sampled[0] > sampled[-1]
                 if magnification > _SAFE_MAGNIFICATION and swamped:
                     right, magnification = self._project(left, right), 1.0
                     core = right.R
                 to_V, s, _ = np.linalg.svd(core)
-                gap = _disagreement(sampled, s[:rank], precision) if number > 1 else np.inf
+                gap = _disagreement(sampled, s[:rank], precision) if orthonormal else np.inf
                 settled = gap <= (_AGREEMENT if number > 2 else _EARLY_AGREEMENT)
                 if ending or (settled and power_iterations is None):
                     break
                 X = self.model.times(right.base, right.mix @ to_V)
                 left.base.release()
                 right.base.release()
+                orthonormal = True
+                if between is not None:
+                    between(X, number)
             if magnification > _SAFE_MAGNIFICATION:
                 right = self._project(left, right)
                 core = right.R

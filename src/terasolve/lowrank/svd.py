@@ -13,17 +13,21 @@ from terasolve.cluster.forecast import Forecast
 from terasolve.cluster.memory import MemoryLike
 from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError, warn
+from terasolve.fingerprint import fingerprint, joint_fingerprint
 from terasolve.lowrank.forecast import forecast_sketch
 from terasolve.lowrank.output import truncate
+from terasolve.lowrank.panels import Panels
+from terasolve.lowrank.resume import SavedSketch
 from terasolve.lowrank.sketch import PROBES, Factors, Sketch
-from terasolve.lowrank.tall import Tall, Workspace
+from terasolve.lowrank.tall import Workspace
 from terasolve.operators.lowrank import KIND, LowRank
 from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Passes
 from terasolve.operators.sources import MatrixLike, as_operator
+from terasolve.operators.verify import damage
 from terasolve.operators.writing import output_location
 from terasolve.store.location import Location, PathLike, StorageOptions
-from terasolve.store.manifest import Draft, drafting
+from terasolve.store.manifest import Draft, drafting, open_store
 
 #: Loaded blocks may take this share of the memory. The rest widens the batches of vectors.
 RESIDENT = 0.6
@@ -50,6 +54,7 @@ def svd(  # type: ignore[misc]
     seed: int = 0,
     oversampling: int | None = None,
     power_iterations: int | None = None,
+    start: LowRank | None = None,
     storage_options: StorageOptions = None,
     client: Client | None = None,
     memory: MemoryLike = None,
@@ -61,7 +66,8 @@ def svd(  # type: ignore[misc]
     ----------
     A : operator or matrix
     store : path or URL, optional
-        Where U and V go, in panels. Without it they stay in this process's memory.
+        Where U and V go, in panels. Without it they stay in this process's memory. A store that
+        already holds this very result is opened as it is, and an interrupted one is taken up.
     rank : int, optional
         The number of singular values. With ``tol``, the most that may be used.
     tol : float, optional
@@ -73,6 +79,9 @@ def svd(  # type: ignore[misc]
     power_iterations : int, optional
         Passes after the first. By default they go on until the singular values have settled to
         a few percent, which takes three passes in all on a typical sensitivity matrix.
+    start : LowRank, optional
+        Factors of a similar matrix with the same columns, such as yesterday's. Starting from
+        their V saves a pass. It may be the store that is being replaced.
     storage_options, client, memory
         As in `compress`.
     dry_run : bool
@@ -100,6 +109,14 @@ def svd(  # type: ignore[misc]
     for name, value in [("power_iterations", power_iterations), ("oversampling", oversampling)]:
         if value is not None:
             checks.integer(name, value, least=0)
+    if start is not None and not (
+        isinstance(start, LowRank)
+        and start.shape[1] == operator.shape[1]
+        and start.dtype.kind == operator.dtype.kind
+    ):
+        raise TerasolveError(
+            "start must be factors from svd, of the same columns and kind of number."
+        )
     runner = choose_runner(client, memory)
     with operator._own_threads(), ExitStack() as stack:
         if dry_run:
@@ -116,11 +133,33 @@ def svd(  # type: ignore[misc]
             )
             rounds = 3 if power_iterations is None else power_iterations + 1
             return forecast_sketch(operator, passes, spaces, rank, width, rounds)
-        draft = None
+        draft, key = None, None
         if store is not None:
             root = output_location(store, storage_options, operator)
             draft = stack.enter_context(drafting(root, KIND, operator._origin.locations))
-        return factorise(operator, runner, draft, rank, tol, seed, oversampling, power_iterations)
+            options = fingerprint(
+                rank, tol, seed, oversampling, power_iterations, operator.grid._fingerprint
+            )
+            key = joint_fingerprint(operator._fingerprint(), options)
+            if key is not None and (finished := _finished(root, key, runner)) is not None:
+                return finished
+        return factorise(
+            operator, runner, draft, rank, tol, seed, oversampling, power_iterations, start, key
+        )
+
+
+def _finished(root: Location, key: str, runner: Runner) -> LowRank | None:
+    """The store's factors, if they are this very result and are whole."""
+    try:
+        store = open_store(root)
+    except TerasolveError:
+        return None
+    same = store is not None and store.manifest["options"]["key"] == key
+    return (
+        LowRank.stored(store)
+        if store and same and not damage(root, store.manifest, runner)
+        else None
+    )
 
 
 def factorise(
@@ -132,29 +171,42 @@ def factorise(
     seed: int = 0,
     oversampling: int | None = None,
     power_iterations: int | None = None,
+    start: LowRank | None = None,
+    key: str | None = None,
 ) -> LowRank:
-    """`svd` for arguments that have been checked."""
+    """`svd` for arguments that have been checked. ``key`` names the matrix and the options."""
     most, passes = min(operator.shape), operator._passes(runner, resident=RESIDENT)
-    options = {"rank": rank, "tol": tol, "seed": seed}
-    sketch = Sketch(passes, seed)
+    options = {"rank": rank, "tol": tol, "seed": seed, "key": key}
+    sketch, scratch = Sketch(passes, seed), draft.location / "scratch" if draft else None
+    saved = SavedSketch(draft.root, key) if draft and key else None
 
     def run(rank: int, power_iterations: int | None, earlier: Factors | None) -> Factors:
-        width = sketch_width(rank, oversampling, most)
-        start: Tall | None = None
+        width, X, made = sketch_width(rank, oversampling, most), None, 0
         if earlier is not None:
-            start = sketch.model.times(earlier.right, earlier.to_V[:, :width])
+            X = sketch.model.times(earlier.right, earlier.to_V[:, :width])
             earlier.left.release()
             earlier.right.release()
             del sketch.data, sketch.model
-        sketch.data, sketch.model = workspaces(
-            passes, runner, width, draft.location / "scratch" if draft else None
-        )
-        return sketch.factor(rank, width, power_iterations, start)
+        sketch.data, sketch.model = workspaces(passes, runner, width, scratch)
+        if earlier is None and saved is not None:
+            X, made = saved.restore(sketch)
+        if X is None and start is not None:
+            V = Panels(start._right._blocks, operator.dtype)
+            X, made = (
+                sketch.model.times(V, np.eye(start.rank)[:, :width]),
+                int(power_iterations is None),
+            )
+        between = None if saved is None else lambda X, rounds: saved.offer(sketch, X, rank, rounds)
+        return sketch.factor(rank, width, power_iterations, X, made, between)
 
     limit = rank or most
     if tol is None:
         return truncate(operator, sketch, run(limit, power_iterations, None), limit, draft, options)
-    tried, factors, settled = min(_FIRST_RANK, limit), None, False
+    tried, factors, settled = (
+        min((saved and saved.rank) or (start.rank if start else _FIRST_RANK), limit),
+        None,
+        False,
+    )
     while True:
         # While the sketch grows, each pass is also a power iteration for its older columns.
         factors = run(tried, power_iterations if settled else 0, factors)

@@ -1,12 +1,17 @@
 """The seam: a row block is a small description that a worker can load and multiply."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Protocol, Self, TypeAlias
 
 from terasolve.arrays import Array, DType, spans
 from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError
+from terasolve.store.location import Location
+
+#: `Location.stamps`, asked once for each location in one look at a matrix.
+Stamps: TypeAlias = Callable[[Location], dict[str, str]]
 
 
 class Rows(Protocol):
@@ -52,6 +57,10 @@ class Block(ABC):
     def explicit(self) -> bool:
         """Whether the loaded rows are dense or sparse entries, and not just products."""
         return True
+
+    def fingerprint(self, stamps: Stamps) -> str | None:
+        """A name that changes whenever the rows do; None if that cannot be known."""
+        return None
 
     def split(self, most_bytes: int) -> list["Block"]:
         """The same rows in blocks no larger than this, as far as they can be divided."""
@@ -107,6 +116,8 @@ class Source(ABC):
     dtype: DType
     #: Ranges that start and stop at multiples of this read nothing twice.
     granule: int = 1
+    #: Whether a worker can read it. A spill is only on the machine that made it.
+    portable = True
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Rows:
@@ -115,6 +126,10 @@ class Source(ABC):
     def bytes_in(self, start: int, stop: int) -> int:
         """The loaded size of a range of rows."""
         return (stop - start) * self.shape[1] * self.dtype.itemsize
+
+    def fingerprint(self, start: int, stop: int, stamps: Stamps) -> str | None:
+        """Of a range of rows, as in `Block.fingerprint`."""
+        return None
 
     def part(self, start: int, stop: int) -> tuple["Source", int]:
         """The least that must travel to read this range, and the range's first row in it."""
@@ -140,6 +155,9 @@ class RowRange(Block):
     def load(self) -> Rows:
         return self.source.read(self.start, self.stop)
 
+    def fingerprint(self, stamps: Stamps) -> str | None:
+        return self.source.fingerprint(self.start, self.stop, stamps)
+
     def split(self, most_bytes: int) -> list[Block]:
         rows = self.shape[0]
         if self.nbytes <= most_bytes or rows == 1:
@@ -162,8 +180,9 @@ class RowRange(Block):
 
 #: Large enough that a task's fixed cost vanishes, small enough to stream.
 TARGET_BYTES = 64 << 20
-#: A matrix is cut into this many blocks to share it out, unless they would be tiny.
-_LEAST_BLOCKS, _TINY_BYTES = 16, 2 << 20
+#: Smaller matrices get smaller blocks, to share them out. The steps are few and far apart, so that
+#: a matrix that grows keeps its blocks, and the finished work on them.
+_SMALLER_TARGETS = {100_000_000: 2 << 20, 900_000_000: 16 << 20}
 
 
 def row_ranges(source: Source, rows: int | None = None) -> list[Block]:
@@ -171,8 +190,11 @@ def row_ranges(source: Source, rows: int | None = None) -> list[Block]:
     height = source.shape[0]
     if rows is None:
         total = max(source.bytes_in(0, height), 1)
-        target = min(TARGET_BYTES, max(total // _LEAST_BLOCKS, _TINY_BYTES))
-        rows = max(1, height * target // total // source.granule) * source.granule
+        target = next(
+            (size for most, size in _SMALLER_TARGETS.items() if total < most), TARGET_BYTES
+        )
+        granules = max(1, height * target // total // source.granule)
+        rows = source.granule << granules.bit_length() - 1
     return [RowRange(source, span.start, span.stop) for span in spans(height, rows)]
 
 

@@ -29,6 +29,8 @@ KIND = "rows"
 class StoredRows(Operator):
     """A matrix that `convert` wrote."""
 
+    _store: Store
+
     def __init__(self, store: Store) -> None:
         blocks = stored_blocks(store)
         origin = Origin("row-block store", (store.root,), immutable=True)

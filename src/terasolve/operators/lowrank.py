@@ -73,11 +73,9 @@ class LowRank(Operator):
         """From a store that `svd` wrote."""
         factors, dtype = {}, store.manifest["dtype"]
         for name, record in store.manifest["factors"].items():
-            layout = Layout(tuple(record["shape"]), tuple(record["chunks"]), dtype, None)
-            location = store.root / record["path"]
-            panels = [Panel(location, layout, i, crc) for i, crc in enumerate(record["crc32"])]
+            panels = panels_of(store.root, record, np.dtype(dtype))
             origin = Origin("factor", (store.root,), immutable=True)
-            factors[name] = Operator(panels, Grid((layout.shape[1],)), np.dtype(dtype), origin)
+            factors[name] = Operator(panels, Grid((record["shape"][1],)), np.dtype(dtype), origin)
         return cls(factors, store.arrays["s"], store.grid, store.manifest, store)
 
     @property
@@ -150,6 +148,12 @@ class Panel(Block):
 
     def load(self) -> Rows:
         return DenseRows(self.read())
+
+
+def panels_of(root: Location, record: Json, dtype: DType) -> list[Panel]:
+    """The panels of a stored tall matrix."""
+    layout = Layout(tuple(record["shape"]), tuple(record["chunks"]), dtype.name, None)
+    return [Panel(root / record["path"], layout, i, crc) for i, crc in enumerate(record["crc32"])]
 
 
 def _lazy(panels: Sequence[Block], dtype: DType) -> Any:

@@ -1,11 +1,14 @@
 """The operator that every matrix becomes: row blocks behind SciPy's interface."""
 
+import functools
+import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from dask.system import CPU_COUNT
 from scipy.sparse.linalg import LinearOperator
 
 from terasolve.arrays import Array, DType
@@ -13,8 +16,10 @@ from terasolve.checks import matrix_dtype
 from terasolve.cluster.dask_runner import active_client, choose_runner
 from terasolve.cluster.memory import format_bytes
 from terasolve.cluster.runner import Runner
-from terasolve.cluster.threads import serial_blas
+from terasolve.cluster.threads import serial_blas, side_by_side
 from terasolve.errors import TerasolveError
+from terasolve.facts import Described
+from terasolve.fingerprint import joint_fingerprint
 from terasolve.grid import Grid
 from terasolve.operators.block import Basis, Block, Rows
 from terasolve.operators.dense import DenseRows
@@ -22,6 +27,7 @@ from terasolve.operators.passes import Passes, Placed
 from terasolve.operators.sparse import SparseRows
 from terasolve.operators.stored import coalesced
 from terasolve.store.location import Location
+from terasolve.store.manifest import Store
 
 #: Up to this size a pass in the caller's memory is quicker than one round trip to a cluster.
 _ITERATE_HERE_BYTES = 256 << 20
@@ -42,6 +48,8 @@ class Origin:
     portable: bool = True
     #: The rows cannot change, so they may stay loaded from one product to the next.
     immutable: bool = False
+    #: Facts about the source for ``terasolve info``.
+    notes: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def joined(cls, kind: str, origins: Sequence["Origin"]) -> "Origin":
@@ -51,6 +59,7 @@ class Origin:
             in_memory=all(origin.in_memory for origin in origins),
             portable=all(origin.portable for origin in origins),
             immutable=all(origin.immutable for origin in origins),
+            notes=tuple(note for origin in origins for note in origin.notes),
         )
 
 
@@ -66,7 +75,7 @@ class Deviation:
     mend: Callable[[float], str]
 
 
-class Operator(LinearOperator):  # type: ignore[misc]
+class Operator(Described, LinearOperator):  # type: ignore[misc]
     """A matrix held as row blocks: a SciPy ``LinearOperator`` with an exact adjoint.
 
     `open_matrix`, `from_rows`, `compress` and `svd` return these. Each product is one pass, on
@@ -85,6 +94,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
     dtype: DType
     #: The grids of operators that were stacked side by side.
     _column_grids: list[Grid] | None = None
+    _store: Store | None = None
 
     def __init__(
         self,
@@ -114,6 +124,14 @@ class Operator(LinearOperator):  # type: ignore[misc]
     def _stands_for(self) -> str:
         """What a χ² computed with this operator is the χ² of."""
         return "matrix"
+
+    def _fingerprint(self) -> str | None:
+        """A name that changes whenever the matrix does; None if that cannot be known."""
+        if self._store is not None:
+            return self._store.fingerprint
+        if any(self._bases):
+            return None
+        return joint_fingerprint(f"{self.shape} {self.dtype}", *block_fingerprints(self._blocks))
 
     def _own_threads(self) -> AbstractContextManager[None]:
         """For the length of an algorithm, leave the cores to our own threads.
@@ -197,11 +215,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         }
         if self._nbytes:
             facts["loaded size"] = format_bytes(self._nbytes)
-        return facts
-
-    def __repr__(self) -> str:
-        kind, shape, *others = self._facts().items()
-        return f"<{kind[1]}: {shape[1]}; {'; '.join(' '.join(fact) for fact in others)}>"
+        return facts | dict(self._origin.notes)
 
 
 @dataclass(frozen=True)
@@ -224,6 +238,17 @@ class Loaded(Block):
 
     def load(self) -> Rows:
         return self.rows
+
+
+def block_fingerprints(blocks: Sequence[Block]) -> list[str | None]:
+    """Of the blocks as they are now. Files are listed once, and arrays are hashed on all cores."""
+    lock, listed = threading.Lock(), functools.cache(Location.stamps)
+
+    def stamps(location: Location) -> dict[str, str]:
+        with lock:
+            return listed(location)
+
+    return side_by_side(lambda block: block.fingerprint(stamps), blocks, CPU_COUNT)
 
 
 def _numeric(vectors: Any) -> Array:

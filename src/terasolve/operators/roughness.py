@@ -35,9 +35,8 @@ def roughness(grid: GridLike, kind: str = "gradient") -> Sparse:
     checks.choice("roughness", kind, KINDS)
     if not isinstance(grid, Grid):
         grid = grid_for(grid, int(np.prod(grid)))
-    columns = np.full(grid.shape, -1)
-    columns[... if grid.active is None else grid.active] = np.arange(grid.columns).reshape(
-        grid.shape if grid.active is None else -1
+    columns = np.nan_to_num(grid.to_cells(np.arange(grid.columns, dtype=float)), nan=-1).astype(
+        np.int64
     )
     axes = [axis for axis in range(columns.ndim) if axis not in grid.untransformed]
     gradients = [scipy.sparse.csr_array((0, grid.columns))]

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import dask.array
@@ -16,8 +16,9 @@ from numpy.typing import DTypeLike
 from terasolve import checks
 from terasolve.arrays import DType, real_dtype
 from terasolve.errors import TerasolveError
+from terasolve.fingerprint import fingerprint
 from terasolve.grid import GridLike, grid_for
-from terasolve.operators.block import Rows, Source, row_ranges
+from terasolve.operators.block import Rows, Source, Stamps, row_ranges
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.foreign import ForeignRows
 from terasolve.operators.operator import Loaded, Operator, Origin
@@ -46,6 +47,11 @@ def as_operator(matrix: MatrixLike, grid: GridLike | None = None) -> Operator:
             f"{type(matrix).__name__} is not a matrix. Pass a NumPy, Zarr or Dask array, a SciPy "
             "sparse matrix or a LinearOperator."
         )
+    if hasattr(matrix, "dims") and hasattr(matrix, "coords"):
+        # An xarray: the first dimension is the rows, and the others are the grid.
+        layout = grid if grid is not None or matrix.ndim < 3 else matrix.shape[1:]
+        values = matrix.data
+        return as_operator(values.reshape(len(values), -1) if matrix.ndim > 2 else values, layout)
     if np.ma.is_masked(matrix):
         raise TerasolveError("The matrix has masked entries. Say what they are with .filled().")
     shape, dtype = checks.matrix_shape(matrix.shape), checks.matrix_dtype(matrix.dtype)
@@ -65,6 +71,7 @@ def as_operator(matrix: MatrixLike, grid: GridLike | None = None) -> Operator:
             # Opened again by its absolute path, for workers with another working directory.
             matrix = zarr.open_array(origin.locations[0].url, mode="r")
         source = ZarrSource(matrix, *origin.locations)
+        origin = replace(origin, notes=source.survey())
     else:
         source, origin = ArraySource(np.asarray(matrix)), Origin("array", in_memory=True)
     return from_source(source, origin, grid)
@@ -100,7 +107,8 @@ def from_rows(
     grid : Grid or shape, optional
         The layout of the columns.
     version : str, optional
-        A name for what ``make_rows`` computes. Change it whenever the rows change.
+        A name for what ``make_rows`` computes. With one, finished blocks are reused after an
+        interruption or when rows are appended. Change it whenever existing rows change.
     block_rows : int, optional
         Rows asked for in one call. The default makes blocks of up to 64 MiB.
     density : float, optional
@@ -144,6 +152,9 @@ class ArraySource(Source):
     def read(self, start: int, stop: int) -> Rows:
         return rows_of(self.array[start:stop], self.dtype)
 
+    def fingerprint(self, start: int, stop: int, stamps: Stamps) -> str:
+        return fingerprint(self.array[start:stop])
+
     def part(self, start: int, stop: int) -> tuple[Source, int]:
         return ArraySource(self.array[start:stop]), 0
 
@@ -160,6 +171,10 @@ class SparseSource(Source):
     def bytes_in(self, start: int, stop: int) -> int:
         entries = int(self.rows.indptr[stop] - self.rows.indptr[start])
         return entries * (self.dtype.itemsize + self.rows.indices.itemsize) + 8 * (stop - start)
+
+    def fingerprint(self, start: int, stop: int, stamps: Stamps) -> str:
+        rows = self.read(start, stop)
+        return fingerprint(rows.indptr, rows.indices, rows.data)
 
     def part(self, start: int, stop: int) -> tuple[Source, int]:
         return SparseSource(self.read(start, stop)), 0
@@ -203,6 +218,9 @@ class _ComputedSource(Source):
         if self.density is None:
             return super().bytes_in(start, stop)
         return int((stop - start) * (8 + self.density * self.shape[1] * (self.dtype.itemsize + 4)))
+
+    def fingerprint(self, start: int, stop: int, stamps: Stamps) -> str | None:
+        return None if self.version is None else fingerprint(self.version, start, stop)
 
     def read(self, start: int, stop: int) -> Rows:
         made = self.make_rows(start, stop)

@@ -9,8 +9,9 @@ import scipy.sparse
 from terasolve.arrays import Array, DType
 from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError
+from terasolve.fingerprint import joint_fingerprint
 from terasolve.grid import Grid
-from terasolve.operators.block import Basis, Block, Rows
+from terasolve.operators.block import Basis, Block, Rows, Stamps
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.operator import Deviation, Operator, Origin
 from terasolve.operators.sources import MatrixLike, as_operator
@@ -26,6 +27,9 @@ class Stack(Operator):
     @property
     def _stands_for(self) -> str:
         return " and ".join(sorted({part._stands_for for part in self._parts}))
+
+    def _fingerprint(self) -> str | None:
+        return joint_fingerprint(str(self.shape), *(part._fingerprint() for part in self._parts))
 
     def _deviation(self) -> Deviation | None:
         known = [part._deviation() for part in self._parts]
@@ -58,7 +62,7 @@ def vstack(operators: Sequence[MatrixLike]) -> Operator:
     """
     parts, dtype = _checked(operators, 1, "columns")
     grids = {part.grid for part in parts} - {Grid((parts[0].shape[1],))}
-    if len({grid.shape for grid in grids}) > 1:
+    if len({(grid.shape, grid.order) for grid in grids}) > 1:
         raise TerasolveError(f"The operators have different grids: {sorted(map(repr, grids))}.")
     grid = next((part.grid for part in parts if part.grid in grids), parts[0].grid)
     blocks = [_widened(block, part.dtype, dtype) for part in parts for block in part._blocks]
@@ -138,6 +142,9 @@ class _Complex(Block):
     @property
     def explicit(self) -> bool:
         return self.block.explicit
+
+    def fingerprint(self, stamps: Stamps) -> str | None:
+        return self.block.fingerprint(stamps)
 
     def load(self) -> Rows:
         rows = self.block.load()

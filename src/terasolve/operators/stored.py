@@ -7,7 +7,8 @@ from typing import cast
 import numpy as np
 
 from terasolve.arrays import Array, DType, kernel
-from terasolve.operators.block import Block, Rows
+from terasolve.fingerprint import fingerprint
+from terasolve.operators.block import Block, Rows, Stamps
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.passes import Placed
 from terasolve.operators.sparse import SparseRows, index_dtype
@@ -58,6 +59,9 @@ class StoredBlock(Block):
         if self.record["encoding"] == "dense":
             return nnz * self.dtype.itemsize
         return nnz * (self.dtype.itemsize + index_dtype(self.columns).itemsize) + 8 * rows
+
+    def fingerprint(self, stamps: Stamps) -> str:
+        return fingerprint(self.record["arrays"])
 
     def read(self, *names: str) -> dict[str, Array]:
         """Those of the named arrays that this block has."""

@@ -10,14 +10,16 @@ import numpy as np
 from terasolve.arrays import Array, spans
 from terasolve.cluster.forecast import Forecast
 from terasolve.cluster.runner import Runner
-from terasolve.cluster.threads import read_ahead
+from terasolve.cluster.threads import read_ahead, watched
+from terasolve.fingerprint import fingerprint, joint_fingerprint
 from terasolve.operators.block import Rows
-from terasolve.operators.operator import Operator
+from terasolve.operators.operator import Operator, block_fingerprints
 from terasolve.operators.passes import Placed
-from terasolve.store.blocks import EncodedBlock
-from terasolve.store.chunks import Json
+from terasolve.store.blocks import EncodedBlock, finished_block
+from terasolve.store.chunks import METADATA, Json, group_metadata
+from terasolve.store.claim import Claim
 from terasolve.store.location import Location, PathLike, StorageOptions
-from terasolve.store.manifest import Store, drafting
+from terasolve.store.manifest import BLOCKS, FORMAT_VERSION, Store, drafting
 
 #: Turns a group of source blocks, whose rows it takes from the iterator, into stored blocks.
 Encoder = Callable[[Sequence[Placed], Iterator[Rows]], Iterable[EncodedBlock]]
@@ -50,35 +52,93 @@ def write_blocks(
     options: Json,
     arrays: dict[str, Array],
 ) -> Store:
-    """One pass: each worker reads a group of blocks, encodes it and writes it."""
+    """One pass: each worker reads a group of blocks, encodes it and writes it.
+
+    A group is named by its source's fingerprint and the options. If whole blocks of that name are
+    in the store, from an earlier run or an interrupted one, its source is not read.
+    """
+    setting = fingerprint(
+        FORMAT_VERSION,
+        kind,
+        options,
+        operator.dtype.name,
+        operator.grid._fingerprint,
+        *arrays.values(),
+    )
+    known = iter(block_fingerprints([item.block for group in groups for item in group]))
+    names = [joint_fingerprint(setting, *(next(known) for _ in group)) for group in groups]
     with drafting(root, kind, operator._origin.locations) as draft:
-        write = _Writer(encode, root, draft.name)
+        if any(names):
+            (root / BLOCKS).write_all({METADATA: group_metadata()})
+        present = set((root / BLOCKS).children())
+        work = [
+            _Group(
+                group,
+                f"{BLOCKS}/{name}" if name else f"{draft.name}/{group[0].start}",
+                f"{name}-0" in present,
+            )
+            for group, name in zip(groups, names, strict=True)
+        ]
         threads = runner.workers * runner.budget.threads
         step = min(_MOST_GROUPS_A_TASK, -(-len(groups) // (_TASKS_A_THREAD * threads)))
-        tasks = [groups[span] for span in spans(len(groups), step)]
-        records = [record for done in runner.map(write, tasks, f"write {kind}") for record in done]
-        facts = {"shape": operator.shape, "dtype": operator.dtype.name, "options": options}
+        tasks = [work[span] for span in spans(len(work), step)]
+        done = runner.map(_Writer(encode, draft.claim), tasks, f"write {kind}")
+        records = [record for written, _ in done for record in written]
+        facts: Json = {"shape": operator.shape, "dtype": operator.dtype.name, "options": options}
         if "squared_error" in records[0]:
             squares = sum(record["squared_error"] for record in records)
             facts["error"] = (squares / operator.shape[0]) ** 0.5
-        nbytes = sum(record["bytes"] for record in records)
+        facts["rows_read"] = sum(rows for _, rows in done)
+        nbytes = sum({record["path"]: record["bytes"] for record in records}.values())
+        nbytes += len(group_metadata()) if any(names) else 0
         return draft.commit({**facts, "blocks": records}, operator.grid, arrays, nbytes)
+
+
+@dataclass(frozen=True)
+class _Group:
+    blocks: Sequence[Placed]
+    #: Its stored blocks are ``path-0``, ``path-1`` and so on.
+    path: str
+    begun: bool
+
+    @property
+    def rows(self) -> int:
+        return self.blocks[-1].stop - self.blocks[0].start
+
+    def finished(self, root: Location) -> list[Json] | None:
+        records: list[Json] = []
+        while self.begun and (record := finished_block(root, f"{self.path}-{len(records)}")):
+            # Another memory budget cuts a group at other rows, so the pieces must join up.
+            if record["first"] != sum(earlier["rows"] for earlier in records):
+                break
+            records.append(record)
+            if record["first"] + record["rows"] == self.rows:
+                return records
+        return None
 
 
 @dataclass(frozen=True)
 class _Writer:
     encode: Encoder
-    root: Location
-    generation: str
+    claim: Claim
 
-    def __call__(self, groups: Sequence[Sequence[Placed]]) -> list[Json]:
-        loaded = read_ahead(Placed.load, [item for group in groups for item in group])
-        records, start = [], groups[0][0].start
-        for group in groups:
-            for block in self.encode(group, loaded):
-                records.append(block.write(self.root, f"{self.generation}/{start}"))
-                start += block.facts["rows"]
-        return records
+    def __call__(self, groups: Sequence[_Group]) -> tuple[list[Json], int]:
+        """The groups' records, and how many rows had to be read from the source."""
+        self.claim.check()
+        root = self.claim.folder
+        found = [group.finished(root) for group in groups]
+        missing = [group for group, records in zip(groups, found, strict=True) if records is None]
+        loaded = read_ahead(Placed.load, [item for group in missing for item in group.blocks])
+        records: list[Json] = []
+        for group, earlier in zip(groups, found, strict=True):
+            records += earlier or []
+            first = 0
+            for number, block in enumerate(
+                () if earlier else self.encode(group.blocks, watched(loaded))
+            ):
+                records.append(block.with_facts(first=first).write(root, f"{group.path}-{number}"))
+                first += block.facts["rows"]
+        return records, sum(group.rows for group in missing)
 
 
 def forecast_writing(

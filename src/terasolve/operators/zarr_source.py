@@ -1,6 +1,8 @@
 """Rows of someone else's Zarr array, of either format and any chunking."""
 
 import itertools
+import os
+import socket
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +12,12 @@ import zarr
 
 from terasolve import checks
 from terasolve.arrays import Array
-from terasolve.errors import TerasolveError
-from terasolve.operators.block import Rows, Source
+from terasolve.errors import InfrastructureError, TerasolveError, warn
+from terasolve.fingerprint import fingerprint
+from terasolve.operators.block import Rows, Source, Stamps
 from terasolve.operators.dense import DenseRows
 from terasolve.store.location import Location
+from terasolve.store.secrets import scrubbed
 
 _COMPRESSORS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": numcodecs.GZip}
 #: Under this size zarr-python is quicker, since it fetches many chunks at once.
@@ -32,16 +36,64 @@ class ZarrSource(Source):
         large = np.prod(array.chunks) * array.dtype.itemsize >= _LARGE_CHUNK_BYTES
         self._decode = _plain_decoder(array) if large and location is not None else None
 
+    def survey(self) -> tuple[tuple[str, str], ...]:
+        """Count the absent chunks, and warn of them. Zarr reads them as its fill value."""
+        expected = self._keys(0, self.shape[0])
+        if self.location is None:
+            absent = self.array.nchunks - self.array.nchunks_initialized
+            total = self.array.nchunks
+        else:
+            absent, total = len(set(expected) - set(self.location.stamps())), len(expected)
+        if not absent:
+            return ()
+        warn(
+            f"{absent:,} of the {total:,} chunks of {self.location or 'the Zarr array'} are "
+            "absent, "
+            f"and read as {self.array.fill_value or 0}. Zarr leaves out chunks that hold nothing "
+            "else; otherwise the array was not written or copied whole."
+        )
+        return (("absent chunks", f"{absent:,} of {total:,}"),)
+
+    def fingerprint(self, start: int, stop: int, stamps: Stamps) -> str | None:
+        if self.location is None:
+            return None
+        found, metadata = stamps(self.location), self.array.metadata.to_dict()
+        layout = {
+            key: value for key, value in metadata.items() if key not in ("shape", "attributes")
+        }
+        chunks = [found.get(key) for key in self._keys(start, stop)]
+        return fingerprint(self.location.url, layout, start, stop, chunks)
+
+    def _keys(self, start: int, stop: int) -> list[str]:
+        """The files that hold these rows."""
+        height, width = self.array.shards or self.array.chunks
+        down, across = range(start // height, -(-stop // height)), range(-(-self.shape[1] // width))
+        return [
+            self.array.metadata.encode_chunk_key(index) for index in itertools.product(down, across)
+        ]
+
     def read(self, start: int, stop: int) -> Rows:
+        # A folder that this worker cannot see would read as all zeros.
+        if (
+            self.location is not None
+            and self.location.is_local
+            and not os.path.isdir(self.location.url)
+        ):
+            raise TerasolveError(
+                f"{self.location} cannot be seen from the worker on {socket.gethostname()}. Put it "
+                "on storage that all workers share, or use an s3:// URL."
+            )
         try:
             values = self.array[start:stop] if self._decode is None else self._by_chunk(start, stop)
         except TerasolveError:
             raise
         except Exception as error:  # Each codec and storage back end has exceptions of its own.
-            raise TerasolveError(
+            message = (
                 f"Cannot read rows {start} to {stop - 1} of {self.location or 'the Zarr array'}: "
                 f"{error}. A chunk is damaged, or the storage cannot be reached."
-            ) from error
+            )
+            options = self.location.options if self.location else None
+            raise InfrastructureError(scrubbed(message, options)) from None
         return DenseRows.of(values, self.dtype)
 
     def _by_chunk(self, start: int, stop: int) -> Array:

@@ -1,12 +1,11 @@
 """Stations and grids, checked for the physics that uses them."""
 
-import hashlib
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
+from terasolve.fingerprint import fingerprint
 from terasolve.grid import Grid
 
 #: The mean radius in metres.
@@ -68,7 +67,4 @@ def prism_grid(grid: Grid) -> Grid:
 
 def version_of(physics: str, grid: Grid, *arrays: Array) -> str:
     """A name that changes whenever the rows would."""
-    digest = hashlib.sha256(repr(grid.shape).encode())
-    for array in (*(grid.edges or ()), np.asarray(grid.active, dtype=float), *arrays):
-        digest.update(np.ascontiguousarray(array).tobytes())
-    return f"{physics} {digest.hexdigest()}"
+    return fingerprint(physics, grid._fingerprint, *arrays)

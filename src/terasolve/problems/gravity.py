@@ -64,7 +64,9 @@ class _GravityRows:
         cells = np.empty(self.grid.shape)
         for row, (east, north, up) in zip(rows, self.stations[start:stop], strict=True):
             _prisms(upward - up, northing - north, easting - east, sign * _MGAL, cells)
-            row[:] = cells.ravel() if self.grid.active is None else cells[self.grid.active]
+            row[:] = (
+                cells.ravel() if self.grid._places is None else cells.ravel()[self.grid._places]
+            )
         return rows
 
 

@@ -83,8 +83,10 @@ def lengths_in_cells(places: list[Array], lengths: Array, grid: Grid) -> Sparse:
         inside &= (along >= edges.min()) & (along <= edges.max())
         index = np.searchsorted(sign * edges, sign * along, side="right") - 1
         cells = cells * (edges.size - 1) + np.clip(index, 0, edges.size - 2)
-    if grid.active is not None:
-        inside &= grid.active.ravel()[cells]
-        cells = np.cumsum(grid.active)[cells] - 1
+    if grid._places is not None:
+        columns = np.full(grid.cells, -1)
+        columns[grid._places] = np.arange(grid.columns)
+        cells = columns[cells]
+        inside &= cells >= 0
     entries = lengths[inside], (np.nonzero(inside)[0], cells[inside])
     return scipy.sparse.csr_array(entries, shape=(len(lengths), grid.columns))

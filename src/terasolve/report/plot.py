@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from terasolve import checks
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.errors import TerasolveError
 from terasolve.operators.lowrank import LowRank
@@ -20,7 +21,9 @@ from terasolve.solvers.statement import state
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "lcurve", "picard", "slices", "spectrum"]
+__all__ = ["convergence", "fit", "lcurve", "picard", "slices", "spectrum"]
+
+_MOST_POINTS = 20_000
 
 
 def spectrum(S: LowRank) -> Figure:
@@ -111,6 +114,33 @@ def lcurve(solution: Solution) -> Figure:
     right.axvline(curve.chosen, color="C3", linestyle="--")
     right.set(xscale="linear" if curve.parameter == "truncation" else "log", xlabel=curve.parameter)
     right.set(yscale="log" if (drawn[shown] > 0).all() else "linear", ylabel=name, title=curve.rule)
+    return figure
+
+
+def fit(b: ArrayLike, predicted: ArrayLike, *, sigma: ArrayLike | None = None) -> Figure:
+    """Predicted against observed data, and the residuals beside a unit Gaussian.
+
+    Examples
+    --------
+    >>> fit([1.0, 2.0, 3.0], [1.1, 2.0, 2.8], sigma=0.1).savefig("fit.png")
+    """
+    observed = checks.vector("b", b, np.size(b), "rows")
+    found = checks.vector("predicted", predicted, observed.size, "rows")
+    misses = (
+        (observed - found)
+        / checks.positive_vector("sigma", 1 if sigma is None else sigma, observed.size, "rows")
+    ).real
+    figure = new_figure(10, 3.8)
+    left, right = figure.subplots(1, 2)
+    every = -(-observed.size // _MOST_POINTS)
+    left.plot(observed.real[::every], found.real[::every], ".", markersize=3)
+    left.axline((observed.real.mean(),) * 2, slope=1, color="0.5", linewidth=0.8)
+    left.set(xlabel="observed", ylabel="predicted")
+    right.hist(misses, bins=min(60, max(5, misses.size // 10)), density=True)
+    right.set(xlabel="residual" if sigma is None else "residual / sigma", ylabel="density")
+    if sigma is not None:
+        t = np.linspace(-4, 4, 200)
+        right.plot(t, np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi), color="C3")
     return figure
 
 

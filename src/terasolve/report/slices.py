@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_AXES = ("upward", "northing", "easting")
-
 
 def slices(
     models: ArrayLike | Mapping[str, ArrayLike], grid: GridLike, *, label: str = ""
@@ -57,8 +55,8 @@ def slices(
         for axes, (name, values) in zip(row, cells.items(), strict=True):
             mesh = _image(axes, values, layout, cut, colours)
             places = [_place(layout, axis, index) for axis, index in cut.items()]
-            axes.set_title(", ".join([name, *places]), fontsize="medium")
-    figure.colorbar(mesh, ax=rows, label=label, shrink=0.8)
+            axes.set_title(", ".join([_plain(name), *places]), fontsize="medium")
+    figure.colorbar(mesh, ax=rows, label=_plain(label), shrink=0.8)
     return figure
 
 
@@ -101,20 +99,21 @@ def _lines(cells: dict[str, Array], grid: Grid, label: str) -> Figure:
     figure = new_figure(7, 3.6)
     axes = figure.subplots()
     for name, values in cells.items():
-        axes.plot(grid.centers[0], values, label=name)
-    axes.set(xlabel=_title(grid, 0), ylabel=label)
+        axes.plot(grid.centers[0], values, label=_plain(name))
+    axes.set(xlabel=_title(grid, 0), ylabel=_plain(label))
     axes.legend()
     return figure
 
 
-def _name(grid: Grid, axis: int) -> str:
-    return _AXES[axis] if grid.edges and len(grid.shape) == 3 else f"axis {axis}"
-
-
 def _title(grid: Grid, axis: int) -> str:
-    return f"{_name(grid, axis)} ({'m' if grid.edges else 'cell'})"
+    return f"{grid.names[axis]} ({'m' if grid.edges else 'cell'})"
 
 
 def _place(grid: Grid, axis: int, index: int) -> str:
     where = f"{grid.centers[axis][index]:,.0f} m" if grid.edges else f"cell {index}"
-    return f"{_name(grid, axis)} at {where}"
+    return f"{grid.names[axis]} at {where}"
+
+
+def _plain(text: str) -> str:
+    """Matplotlib would read what lies between dollar signs as mathematics."""
+    return text.replace("$", r"\$")

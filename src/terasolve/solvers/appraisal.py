@@ -18,6 +18,7 @@ from terasolve.arrays import Array, norm, spans
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.memory import MemoryLike
 from terasolve.errors import TerasolveError
+from terasolve.facts import Described
 from terasolve.grid import Grid, GridLike
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.explicit import explicit_blocks
@@ -35,7 +36,7 @@ _RTOL = 1e-3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Recovery:
+class Recovery(Described):
     """A known model, and what the inversion makes of its data.
 
     Attributes
@@ -51,8 +52,8 @@ class Recovery:
     correlation: float
     solution: Solution
 
-    def __repr__(self) -> str:
-        return f"<Recovery with correlation {self.correlation:.3f}>"
+    def _facts(self) -> dict[str, str]:
+        return {"correlation": f"{self.correlation:.3f}", **self.solution._facts()}
 
 
 def checkerboard(

@@ -5,6 +5,8 @@ follow from B, and Gauss and Gauss–Radau quadrature bound their misfit and nor
 (Golub and Meurant, 1994; Luiken, 2021, §3.2.3).
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 import scipy.linalg
 
@@ -32,6 +34,8 @@ class Bidiagonal:
         #: With ``witnesses``: their inner products with each K v, and with smoothing K v itself.
         self.seen: list[Array] = []
         self.images: list[Array] = []
+        #: Both parts of u, and the next v, at the start of the step under way.
+        self._point: tuple[Array, Array | None, Array] | None = None
 
     @property
     def steps(self) -> int:
@@ -44,12 +48,14 @@ class Bidiagonal:
 
     def run(self, back: Array | None = None) -> Steps[None]:
         """``back`` is Kᴴ u, if it is known."""
-        statement, beta = self.system.statement, self.betas[0]
-        if back is None:
-            back = -(yield None, self.start)[1]
-        u, below, v = self.start / (beta or 1.0), None, back / (beta or 1.0)
+        statement, beta = self.system.statement, self.betas[-1]
+        if self._point is None:
+            if back is None:
+                back = -(yield None, self.start)[1]
+            self._point = self.start / (beta or 1.0), None, back / (beta or 1.0)
+        u, below, v = self._point
         while True:
-            count = len(self.alphas)
+            count, self._point = len(self.alphas), (u, below, v)
             if 0 < count <= self._most:
                 basis = self._basis[:count]
                 for _ in range(2):
@@ -82,6 +88,32 @@ class Bidiagonal:
             if beta:
                 u, v = r / beta, back / beta - beta * v
                 below = None if below is None else below / beta
+
+    @property
+    def nbytes(self) -> int:
+        return (self.kept + 2) * self._basis[:1].nbytes + self.start.nbytes * (1 + len(self.images))
+
+    def state(self, name: str) -> dict[str, Array]:
+        """All that `restore` needs to repeat the step under way."""
+        if self._point is None:
+            return {}
+        u, below, v = self._point
+        parts = {"alphas": self.alphas[:-1], "betas": self.betas, "u": u, "v": v, "below": below}
+        parts |= {"basis": self._basis[: self.kept], "seen": self.seen, "images": self.images}
+        return {
+            f"{name}_{key}": np.asarray(value) for key, value in parts.items() if value is not None
+        }
+
+    def restore(self, name: str, saved: Mapping[str, Array]) -> None:
+        if f"{name}_u" not in saved:
+            return
+        self.alphas, self.betas = saved[f"{name}_alphas"].tolist(), saved[f"{name}_betas"].tolist()
+        self.seen, self.images = list(saved[f"{name}_seen"]), list(saved[f"{name}_images"])
+        self._point = saved[f"{name}_u"], saved.get(f"{name}_below"), saved[f"{name}_v"]
+        basis = saved[f"{name}_basis"][: self._most]
+        self._basis[: len(basis)] = basis
+        if len(basis) < len(self.alphas):
+            self._most = len(basis)
 
     def _record(self, image: Array) -> None:
         if self.witnesses is not None:

@@ -32,6 +32,8 @@ def iterative(request: Request) -> Outcome:
         request.max_iterations,
         _preconditioner(request, outcome.damping),
     )
+    choice = rules.Choice(outcome.curve, outcome.doubts[0]) if outcome.curve else None
+    refining = request.saved.stage == "refine"
     deviation = request.operator._deviation() if request.refine is None else None
     estimate: Running[Array] | None = None
 
@@ -49,10 +51,13 @@ def iterative(request: Request) -> Outcome:
         def watch(now: Iterate) -> None:
             nonlocal estimate
             shown.advance(note=f"error {now.error:.0e}")
+            request.saved.offer_iterate("iterate", now, outcome.damping, choice)
             if deviation is not None and estimate is None and now.error <= _READY_FOR_ESTIMATE:
                 estimate = begin_estimate(now)
 
-        iterate = system.run(replace(solver, watch=watch).minimise(outcome.iterate))
+        iterate = outcome.iterate
+        if not refining:
+            iterate = system.run(replace(solver, watch=watch).minimise(iterate))
         outcome = replace(outcome, iterate=iterate)
         if deviation is not None:
             shift = system.finish(estimate or begin_estimate(iterate))
@@ -64,9 +69,10 @@ def iterative(request: Request) -> Outcome:
     iterate, damping = refine(
         MatrixSystem(request.refine, statement),
         replace(solver, rtol=request.rtol, max_iterations=max(request.max_iterations, 1000)),
-        iterate,
+        iterate if refining else replace(iterate, history=[]),
         min(request.max_iterations, MOST_REFINING_PASSES),
         outcome.curve if tune else None,
+        lambda now, damping: request.saved.offer_iterate("refine", now, damping, choice),
     )
     curve = outcome.curve and replace(outcome.curve, chosen=damping)
     return replace(
@@ -77,6 +83,11 @@ def iterative(request: Request) -> Outcome:
 def settle_damping(system: System, request: Request, rtol: float) -> Outcome:
     """An outcome that has its damping, and an iterate to start from."""
     smoothing = system.statement.smoothing
+    if request.saved.stage in ("iterate", "refine"):
+        start, damping, known = request.saved.iterate()
+        if known is None:
+            return Outcome(start, damping, smoothing)
+        return Outcome(start, damping, smoothing, curve=known.curve, doubts=(known.doubt,))
     if not isinstance(request.damping, str):
         return Outcome(Iterate(system.zeros(), system.statement.b), request.damping, smoothing)
     most = request.max_iterations if request.refine is None else max(request.max_iterations, 1000)
@@ -87,6 +98,7 @@ def settle_damping(system: System, request: Request, rtol: float) -> Outcome:
         max_iterations=most,
         seed=request.seed,
         runner=request.runner.here,
+        saved=request.saved,
     )
     return Outcome(
         start, choice.curve.chosen, smoothing, curve=choice.curve, doubts=(choice.doubt,)

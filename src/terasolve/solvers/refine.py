@@ -10,6 +10,7 @@ correction (Björck, 1967). Keeping ρ as an unknown is what makes this fast: th
 ‖E‖ ‖K‖/damping. Anderson mixing of the corrections makes it converge even when that is over 1.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -29,12 +30,17 @@ _TUNING_PASSES, _CHI2_SLACK = 3, 0.005
 
 
 def refine(
-    full: MatrixSystem, solver: Conjugate, start: Iterate, most_passes: int, tuning: Curve | None
+    full: MatrixSystem,
+    solver: Conjugate,
+    start: Iterate,
+    most_passes: int,
+    tuning: Curve | None,
+    watch: Callable[[Iterate, float], None],
 ) -> tuple[Iterate, float]:
     """The refined iterate and its damping, which ``tuning`` moves until the full matrix fits."""
     statement = full.statement
     inner = replace(solver, rtol=CORRECTION_RTOL, watch=None)
-    now, mixer = Iterate(start.z, start.residual), _Mixer()
+    now, mixer = Iterate(start.z, start.residual, history=list(start.history)), _Mixer()
     with progress("refine") as shown:
         while not now.converged and len(now.history) < most_passes:
             x = np.hstack([statement.model(now.z), 0 * now.z])
@@ -59,6 +65,7 @@ def refine(
             now.error = size * min(1.0, 3 * rate)
             now.converged = now.error <= solver.rtol
             now.history.append((statement.chi2(now.residual), now.error))
+            watch(now, inner.damping)
             shown.advance(note=f"error {now.error:.0e}")
     return now, inner.damping
 

@@ -6,14 +6,17 @@ from dataclasses import dataclass, field
 from terasolve.arrays import Array
 from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError
+from terasolve.fingerprint import fingerprint
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Deviation, Operator
 from terasolve.operators.passes import Passes
 from terasolve.solvers.conjugate import Iterate
 from terasolve.solvers.factors import WeightedFactors
+from terasolve.solvers.resume import SavedSolve
 from terasolve.solvers.rules import Curve
 from terasolve.solvers.statement import Statement
 from terasolve.solvers.system import MatrixSystem
+from terasolve.store.location import Location
 
 
 @dataclass
@@ -42,6 +45,8 @@ class Request:
     factors: tuple[LowRank, ...] = ()
     rank: int | None = None
     modes: Array | None = None
+    #: The folder for the state of a long solve, and a name for the matrices.
+    checkpoint: tuple[Location, str] | None = None
     tally: Tally = field(default_factory=Tally)
 
     @functools.cached_property
@@ -55,6 +60,23 @@ class Request:
         return (
             statement.b * statement.precision if statement.prior is None else self.system.start[0]
         )
+
+    @functools.cached_property
+    def saved(self) -> SavedSolve:
+        if self.checkpoint is None:
+            return SavedSolve()
+        s, (folder, matrices) = self.statement, self.checkpoint
+        terms = (
+            s.b,
+            s.precision,
+            s.weights,
+            s.prior,
+            s.smoothing,
+            self.damping,
+            self.rtol,
+            self.seed,
+        )
+        return SavedSolve(folder, fingerprint(matrices, *terms))
 
     def weighted_factors(self) -> WeightedFactors:
         """The factors given; else new ones of the rank given; else the operator's own."""

@@ -11,6 +11,7 @@ from terasolve.arrays import Array
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.memory import MemoryLike
 from terasolve.errors import TerasolveError
+from terasolve.facts import Described
 from terasolve.grid import GridLike
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.sources import MatrixLike, as_operator
@@ -21,7 +22,7 @@ from terasolve.solvers.subspace import Subspace
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Scan:
+class Scan(Described):
     """Models within the span of V, over a table of parameters.
 
     Attributes
@@ -48,11 +49,11 @@ class Scan:
         w = basis @ spectrum.coefficients(checks.number("damping", damping, zero=True))
         return self._statement.model(self._space.expand(w))[:, 0]
 
-    def __repr__(self) -> str:
-        return (
-            f"<Scan of {self.damping.size} dampings x {self.smoothing.size} smoothings: chi2 "
-            f"{self.chi2.min():.4g} to {self.chi2.max():.4g} (from the {self.chi2_from})>"
-        )
+    def _facts(self) -> dict[str, str]:
+        return {
+            "table": f"{self.damping.size} dampings x {self.smoothing.size} smoothings",
+            "chi2": f"{self.chi2.min():.4g} to {self.chi2.max():.4g} (from the {self.chi2_from})",
+        }
 
 
 def scan(

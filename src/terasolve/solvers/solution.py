@@ -1,10 +1,13 @@
 """What a solve returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from terasolve.arrays import Array
+from terasolve.facts import Described
+from terasolve.formats.models import to_xarray
 from terasolve.grid import Grid
 from terasolve.solvers.rules import Curve
 
@@ -12,7 +15,7 @@ HISTORY = np.dtype([("chi2", float), ("error", float)])
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Solution:
+class Solution(Described):
     """A model, and how far it can be trusted.
 
     Attributes
@@ -62,6 +65,10 @@ class Solution:
     curve: Curve | None
     truncation: int | None
 
+    def to_xarray(self, name: str = "model") -> Any:
+        """The model as a ``DataArray`` on the cell centres, with NaN in inactive cells."""
+        return to_xarray(self.x, self.grid, name)
+
     def _facts(self) -> dict[str, str]:
         """What `repr` and the command line show."""
         facts = {"converged": "yes" if self.converged else "NO"}
@@ -76,6 +83,3 @@ class Solution:
         if self.outliers.size:
             facts["outliers"] = f"{self.outliers.size:,}"
         return {**facts, "iterations": f"{self.iterations:,}", "passes": f"{self.passes:,}"}
-
-    def __repr__(self) -> str:
-        return f"<Solution: {'; '.join(' '.join(fact) for fact in self._facts().items())}>"

@@ -1,6 +1,7 @@
 """`solve`: the regularized least-squares model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from distributed import Client
@@ -11,11 +12,13 @@ from terasolve.arrays import Array
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.memory import MemoryLike
 from terasolve.errors import TerasolveError, warn
+from terasolve.fingerprint import joint_fingerprint
 from terasolve.grid import GridLike
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import MatrixLike, as_operator
-from terasolve.solvers import rules
+from terasolve.operators.writing import output_location
+from terasolve.solvers import resume, rules
 from terasolve.solvers.arguments import (
     checked_factors,
     checked_modes,
@@ -29,6 +32,7 @@ from terasolve.solvers.outliers import without_outliers
 from terasolve.solvers.request import Outcome, Request
 from terasolve.solvers.solution import HISTORY, Solution
 from terasolve.solvers.statement import state
+from terasolve.store.location import PathLike, StorageOptions
 
 
 def solve(
@@ -53,6 +57,8 @@ def solve(
     rtol: float = 1e-6,
     max_iterations: int | None = None,
     seed: int = 0,
+    checkpoint: PathLike | None = None,
+    storage_options: StorageOptions = None,
     client: Client | None = None,
     memory: MemoryLike = None,
 ) -> Solution:
@@ -103,7 +109,10 @@ def solve(
         The default, 1,000 + 30 n up to 100,000, only stops an iteration that is getting nowhere.
     seed : int
         For the random vectors of a trace estimate or a sketch.
-    client, memory
+    checkpoint : path or URL, optional
+        A folder in which the iterative method saves its state now and then. The same call goes
+        on from there after an interruption, and removes the state when it has converged.
+    storage_options, client, memory
         As in `compress`.
 
     Returns
@@ -181,6 +190,17 @@ def solve(
         checks.rank(rank, operator.shape),
         checked_modes(modes, operator),
     )
+    if checkpoint is not None and name == "iterative":
+        used = [part for part in (operator, full, statement.roughness) if part is not None]
+        matrices = joint_fingerprint(*(part._fingerprint() for part in used))
+        if matrices is None:
+            raise TerasolveError(
+                "checkpoint needs matrices whose changes can be noticed: files, arrays, stores, or "
+                "from_rows with a version."
+            )
+        request = replace(
+            request, checkpoint=(output_location(checkpoint, storage_options, operator), matrices)
+        )
     dropped = np.zeros(0, int)
     with operator._own_threads():
         if outliers is None:
@@ -188,6 +208,8 @@ def solve(
         else:
             limit = 3.0 if outliers is True else checks.number("outliers", outliers)
             outcome, dropped = without_outliers(METHODS[name].run, request, limit)
+    if request.checkpoint is not None and outcome.iterate.converged:
+        resume.clear(request.checkpoint[0])
     return _solution(request, outcome, dropped, operator if full is None else full)
 
 

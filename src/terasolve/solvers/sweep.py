@@ -12,6 +12,7 @@ from terasolve.errors import TerasolveError
 from terasolve.solvers import rules
 from terasolve.solvers.bidiagonal import Bidiagonal
 from terasolve.solvers.conjugate import Iterate
+from terasolve.solvers.resume import SavedSolve
 from terasolve.solvers.spectrum import Spectrum
 from terasolve.solvers.system import System
 
@@ -29,7 +30,14 @@ _LEAST_HEURISTIC_STEPS = 30
 
 
 def sweep(
-    system: System, rule: str, *, rtol: float, max_iterations: int, seed: int, runner: Runner
+    system: System,
+    rule: str,
+    *,
+    rtol: float,
+    max_iterations: int,
+    seed: int,
+    runner: Runner,
+    saved: SavedSolve,
 ) -> tuple[rules.Choice, Iterate]:
     """The choice, and the iterate at that damping as far as its basis fitted in memory."""
     data, back = system.start
@@ -37,15 +45,28 @@ def sweep(
     signs = np.random.default_rng(seed).choice([-1.0, 1.0], (len(data), count)).astype(data.dtype)
     main = Bidiagonal(system, data, runner.spare // 2, signs)
     probes = [Bidiagonal(system, signs[:, [i]], _PROBE_ROOM) for i in range(count)]
+    runs = {f"run{number}": run for number, run in enumerate([main, *probes])}
+    for name, run in runs.items():
+        run.restore(name, saved.arrays)
+
+    def step() -> None:
+        system.step()
+        shown.advance()
+        nbytes = sum(run.nbytes for run in runs.values())
+        saved.offer(
+            "sweep",
+            nbytes,
+            lambda: ({}, {k: v for name, run in runs.items() for k, v in run.state(name).items()}),
+        )
+
     running = [system.begin(main.run(back)), *(system.begin(probe.run()) for probe in probes)]
-    if main.ended:
+    if main.ended and not main.steps:
         return _nothing_to_fit(rule, system), Iterate(system.zeros(), data)
-    most, due, passes = min(max_iterations, _MOST_STEPS), 4, 0
+    most, due, passes = min(max_iterations, _MOST_STEPS), 4, main.steps
     with progress("choose damping") as shown:
         while True:
-            system.step()
+            step()
             passes += 1
-            shown.advance()
             if (held := sum(image.nbytes for image in main.images)) > runner.spare // 4:
                 what = f"Choosing the damping under smoothing, after {passes} steps,"
                 raise runner.budget.refuse(what, 2 * held, runner.spare // 4, ", or give a number")
@@ -64,8 +85,7 @@ def sweep(
                 break
             for _ in range(1 + main.steps // 50):
                 if not main.ended:
-                    system.step()
-                    shown.advance()
+                    step()
     running[0].stop()
     if sure:
         # The longer basis gives more of the curve, and leaves less of the trace to chance.

@@ -51,6 +51,8 @@ class System(ABC):
     def step(self) -> None:
         """One pass, for all iterations that are under way."""
         waiting = self._running = [each for each in self._running if each.request is not None]
+        if not waiting:
+            return
         requests = [each.request for each in waiting if each.request is not None]
         z = _side_by_side([z for z, _ in requests], self.zeros)
         offset = None

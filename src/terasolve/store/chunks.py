@@ -5,7 +5,6 @@ zeros, and it hides the stored bytes that our checksums cover.
 """
 
 import json
-import math
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ import numpy as np
 from numcodecs import blosc
 
 from terasolve.arrays import Array
-from terasolve.errors import TerasolveError
+from terasolve.errors import DamagedStoreError
 from terasolve.store.location import Location
 
 Json: TypeAlias = dict[str, Any]
@@ -89,6 +88,12 @@ class Layout:
         return chunk[tuple(slice(length - i * step) for length, step, i in extents)]
 
 
+def checksum_of(record: Json) -> int:
+    """The CRC-32 of a JSON record, apart from its own ``crc32``."""
+    content = {key: value for key, value in record.items() if key != "crc32"}
+    return zlib.crc32(json.dumps(content, sort_keys=True, separators=(",", ":")).encode())
+
+
 def chunk_name(*index: int) -> str:
     """The file name of the chunk at ``index``."""
     return ".".join(["c", *map(str, index)])
@@ -96,14 +101,33 @@ def chunk_name(*index: int) -> str:
 
 def verified(stored: Array | None, checksum: int | None, where: Location) -> Array:
     """The bytes read from ``where``, if they exist and have the recorded CRC-32."""
-    if stored is None:
-        raise TerasolveError(
-            f"The chunk {where} is missing. The store is damaged, was replaced after it was "
-            "opened, or cannot be seen from this worker. Open it again, or build it again."
+    fault = _fault(stored, checksum, where)
+    if fault or stored is None:
+        raise DamagedStoreError(
+            f"The chunk {fault}. The store is damaged, was replaced after it was opened, or cannot "
+            "be seen from this worker. Running the command that wrote it again rebuilds it."
         )
-    if checksum is not None and zlib.crc32(stored.data) != checksum:
-        raise TerasolveError(f"The chunk {where} fails its checksum. Build the store again.")
     return stored
+
+
+def faults(folder: Location, checksums: Mapping[str, int]) -> list[str]:
+    """What is wrong with these chunks of a folder."""
+    found = zip(checksums.items(), folder.read_all(list(checksums)), strict=True)
+    return [fault for (name, crc), stored in found if (fault := _fault(stored, crc, folder / name))]
+
+
+def _fault(stored: Array | None, checksum: int | None, where: Location) -> str | None:
+    if stored is None:
+        return f"{where} is missing"
+    wrong = checksum is not None and zlib.crc32(stored.data) != checksum
+    return f"{where} fails its checksum" if wrong else None
+
+
+def chunk_checksums(record: Mapping[str, Json]) -> dict[str, int]:
+    """The chunk of each recorded array, and its CRC-32."""
+    return {
+        f"{name}/{chunk_name(*[0] * len(e['shape']))}": e["crc32"] for name, e in record.items()
+    }
 
 
 def encode_arrays(arrays: Mapping[str, Array]) -> tuple[dict[str, bytes | memoryview], Json]:
@@ -122,21 +146,17 @@ def encode_arrays(arrays: Mapping[str, Array]) -> tuple[dict[str, bytes | memory
 
 def read_arrays(group: Location, record: Mapping[str, Json]) -> dict[str, Array]:
     """The one-chunk arrays of a group, each checked against its record."""
-    origins = {name: [0] * len(entry["shape"]) for name, entry in record.items()}
-    names = [f"{name}/{chunk_name(*origin)}" for name, origin in origins.items()]
+    names = list(chunk_checksums(record))
     arrays = {}
     for (name, entry), file, stored in zip(
         record.items(), names, group.read_all(names), strict=True
     ):
         # A Blosc frame names its own compressor, so any stands for both.
         layout = _whole(tuple(entry["shape"]), entry["dtype"], "zstd")
-        arrays[name] = layout.decode(verified(stored, entry["crc32"], group / file), *origins[name])
+        arrays[name] = layout.decode(
+            verified(stored, entry["crc32"], group / file), *[0] * len(layout.shape)
+        )
     return arrays
-
-
-def recorded_bytes(record: Mapping[str, Json]) -> int:
-    """The size of recorded arrays once they are decoded."""
-    return sum(math.prod(e["shape"]) * np.dtype(e["dtype"]).itemsize for e in record.values())
 
 
 def _whole(shape: tuple[int, ...], dtype: str, compressor: str) -> Layout:

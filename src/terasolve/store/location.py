@@ -1,9 +1,11 @@
 """A place on a local disk or in an object store."""
 
+import errno
 import os
+import shutil
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -12,17 +14,29 @@ import fsspec
 import numpy as np
 
 from terasolve.arrays import Array
-from terasolve.errors import TerasolveError
+from terasolve.errors import InfrastructureError, TerasolveError
+from terasolve.store.secrets import scrubbed
 
 PathLike: TypeAlias = str | os.PathLike[str]
 StorageOptions: TypeAlias = Mapping[str, Any] | None
+
+_USERS_FAULTS = (
+    PermissionError,
+    FileNotFoundError,
+    FileExistsError,
+    NotADirectoryError,
+    IsADirectoryError,
+    ValueError,
+    TypeError,
+    ImportError,
+)
 
 
 @dataclass(frozen=True)
 class Location:
     """An absolute path or a URL, with what it takes to reach it. Small and picklable."""
 
-    url: str
+    url: str = field(repr=False)
     options: Mapping[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @classmethod
@@ -39,7 +53,7 @@ class Location:
         return Location(f"{self.url}/{name}", self.options)
 
     def __str__(self) -> str:
-        return self.url
+        return self.url if self.is_local else scrubbed(self.url)
 
     @property
     def is_local(self) -> bool:
@@ -57,10 +71,56 @@ class Location:
         except TerasolveError:
             raise
         except Exception as error:  # Each storage back end has its own family of exceptions.
-            mend = "the path, its permissions and the free space"
+            raise self.failure(doing, error) from None
+
+    def failure(self, doing: str, error: Exception) -> TerasolveError:
+        """A storage error as ours. The original is not chained, since it may quote a secret."""
+        cause = scrubbed(f"Cannot {doing} {self}: {error}.", self.options)
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            return InfrastructureError(
+                f"{cause} The disk is full. Free some space and run again: finished work is kept."
+            )
+        mend = (
+            "the path and its permissions"
+            if self.is_local
+            else "the URL, the credentials and storage_options"
+        )
+        users = isinstance(error, _USERS_FAULTS) or "Credentials" in type(error).__name__
+        return (TerasolveError if users else InfrastructureError)(f"{cause} Check {mend}.")
+
+    def stamps(self) -> dict[str, str]:
+        """For this file or each one below, by relative name: what changes when it is written."""
+        with self._filesystem("list") as (filesystem, path):
             if not self.is_local:
-                mend = "the URL, the credentials and storage_options"
-            raise TerasolveError(f"Cannot {doing} {self}: {error}. Check {mend}.") from error
+                found = filesystem.find(path, detail=True)
+                return {
+                    name.removeprefix(path).lstrip("/"): _remote_stamp(about)
+                    for name, about in found.items()
+                    if name == path or name.startswith(f"{path}/")
+                }
+            files = (
+                [path]
+                if os.path.isfile(path)
+                else [
+                    os.path.join(folder, name)
+                    for folder, _, names in os.walk(path, followlinks=True)
+                    for name in names
+                ]
+            )
+            # Unlike the time of modification, the time of change cannot be set back.
+            return {
+                file.removeprefix(path)
+                .lstrip(os.sep)
+                .replace(os.sep, "/"): f"{s.st_size} {s.st_mtime_ns} {s.st_ctime_ns}"
+                for file in files
+                for s in [os.stat(file)]
+            }
+
+    def matches(self) -> list["Location"]:
+        """What this path matches as a glob."""
+        with self._filesystem("list") as (filesystem, path):
+            prefix = "" if self.is_local else self.url.removesuffix(path)
+            return [Location(prefix + name, self.options) for name in filesystem.glob(path)]
 
     def is_file(self) -> bool:
         with self._filesystem("read") as (filesystem, path):
@@ -78,7 +138,7 @@ class Location:
         with self._filesystem("list") as (filesystem, path):
             try:
                 found = filesystem.ls(path, detail=False)
-            except FileNotFoundError:
+            except (FileNotFoundError, NotADirectoryError):
                 return []
             inside = (name.rstrip("/") for name in found)
             return sorted(name.rsplit("/", 1)[-1] for name in inside if name != path)
@@ -147,10 +207,21 @@ class Location:
                     partial.unlink(missing_ok=True)
 
     def remove(self) -> None:
-        """Delete this folder and everything in it."""
+        """Delete this file, or this folder and everything in it."""
         with self._filesystem("delete") as (filesystem, path):
             if self.is_local:
-                if os.path.exists(path):
-                    filesystem.rm(path, recursive=True)
-            elif found := filesystem.find(path):
+                with suppress(FileNotFoundError):
+                    shutil.rmtree(path) if os.path.isdir(path) else os.remove(path)
+            elif found := [
+                name for name in filesystem.find(path) if f"{name}/".startswith(f"{path}/")
+            ]:
                 filesystem.rm(found)
+
+
+def _remote_stamp(about: Mapping[str, Any]) -> str:
+    marks = [
+        about.get(name)
+        for name in ("ETag", "etag", "generation", "mtime", "LastModified", "created")
+    ]
+    # Storage that reports no mark of change gets a new one each time, so nothing is taken as known.
+    return f"{about.get('size')} {next(filter(None, marks), uuid.uuid4())}"

@@ -1,14 +1,13 @@
 """The root of a store: its format version, and the switch from one generation to the next.
 
-Everything one run writes goes into a new group, a *generation*. The root's ``zarr.json`` names
-the generation in use and is written last, in one step, so a store is either whole or says that
-it is not, and the store being replaced stays readable until then.
+A run writes into a new group, a *generation*, and into blocks that are named by their content.
+The root's ``zarr.json`` names what is in use and is written last, in one step. So a store is either
+whole or says that it is not, and the store being replaced stays readable until then.
 """
 
 import json
 import re
 import uuid
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -16,14 +15,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from terasolve.arrays import Array
-from terasolve.errors import TerasolveError
+from terasolve.errors import DamagedStoreError, TerasolveError
+from terasolve.fingerprint import fingerprint
 from terasolve.grid import Grid
-from terasolve.store.chunks import METADATA, Json, encode_arrays, group_metadata, read_arrays
+from terasolve.store.chunks import (
+    METADATA,
+    Json,
+    checksum_of,
+    encode_arrays,
+    group_metadata,
+    read_arrays,
+)
+from terasolve.store.claim import Claim, claiming, is_leftover
 from terasolve.store.location import Location
 
 FORMAT_VERSION = 1
 _KEY = "terasolve"
 _GENERATION = re.compile(r"g-[0-9a-f]{12}")
+#: The groups for blocks that are named by their content, and for the state of unfinished work.
+BLOCKS, UNFINISHED = "blocks", "unfinished"
+_BLOCK = re.compile(r"[0-9a-f]{24}-\d+")
 
 
 @dataclass(frozen=True)
@@ -37,13 +48,22 @@ class Store:
     arrays: dict[str, Array]
 
     @property
+    def fingerprint(self) -> str:
+        """Changes whenever the stored values do."""
+        blocks = [(b["arrays"], b.get("wavelet")) for b in self.manifest.get("blocks", [])]
+        factors = {name: f["crc32"] for name, f in self.manifest.get("factors", {}).items()}
+        return fingerprint(
+            self.manifest["shape"], self.manifest["arrays"], self.manifest["grid"], blocks, factors
+        )
+
+    @property
     def nbytes(self) -> int:
         """The size of every file in the store."""
         return int(self.manifest["bytes"]) + len(group_metadata({_KEY: self.manifest}))
 
 
-def open_store(root: Location) -> Store | None:
-    """Our store at ``root``; None if what is there is not ours."""
+def whole_manifest(root: Location) -> Json | None:
+    """The manifest of a finished store; None if what is at ``root`` is not ours."""
     manifest = _read_manifest(root)
     if manifest is None:
         return None
@@ -52,14 +72,23 @@ def open_store(root: Location) -> Store | None:
             f"The store {root} is incomplete: the run that writes it was interrupted, or is "
             "still going. Run that command again, or wait for it."
         )
-    if manifest.get("crc32") != _checksum(manifest):
-        raise TerasolveError(f"{root / METADATA} fails its checksum. Build the store again.")
+    if manifest.get("crc32") != checksum_of(manifest):
+        raise DamagedStoreError(f"{root / METADATA} fails its checksum. Build the store again.")
+    return manifest
+
+
+def open_store(root: Location) -> Store | None:
+    """Our store at ``root``; None if what is there is not ours."""
+    manifest = whole_manifest(root)
+    if manifest is None:
+        return None
     arrays = read_arrays(root / manifest["generation"], manifest["arrays"])
     layout = manifest["grid"]
     grid = Grid(
         layout["shape"],
         untransformed=layout["untransformed"],
         edges=layout["edges"],
+        order=layout["order"],
         active=arrays.pop("active", None),
     )
     return Store(root, manifest, grid, arrays)
@@ -68,10 +97,10 @@ def open_store(root: Location) -> Store | None:
 class Draft:
     """A generation being written."""
 
-    def __init__(self, root: Location, kind: str) -> None:
-        self.root, self.kind = root, kind
+    def __init__(self, claim: Claim, kind: str) -> None:
+        self.claim, self.root, self.kind = claim, claim.folder, kind
         self.name = f"g-{uuid.uuid4().hex[:12]}"
-        self.location = root / self.name
+        self.location = self.root / self.name
         self.committing = False
 
     def commit(self, facts: Json, grid: Grid, arrays: Mapping[str, Array], nbytes: int) -> Store:
@@ -89,21 +118,31 @@ class Draft:
             "bytes": nbytes + sum(map(len, files.values())),
             "grid": {
                 "shape": grid.shape,
+                "order": grid.order,
                 "untransformed": grid.untransformed,
                 "edges": grid.edges and [axis.tolist() for axis in grid.edges],
             },
             "arrays": record,
             **facts,
         }
-        manifest["crc32"] = _checksum(manifest)
+        manifest["crc32"] = checksum_of(manifest)
+        self.claim.check()
         self.committing = True
         self.root.write_all({METADATA: group_metadata({_KEY: manifest})})
-        for name in self.root.children():
-            if _GENERATION.fullmatch(name) and name != self.name:
-                (self.root / name).remove()
+        self._sweep_up({block["path"] for block in manifest.get("blocks", [])})
         store = open_store(self.root)
         assert store is not None
         return store
+
+    def _sweep_up(self, in_use: set[str]) -> None:
+        """Delete what the new manifest does not name, if it is ours."""
+        for name in self.root.children():
+            old = _GENERATION.fullmatch(name) or name == UNFINISHED or is_leftover(name)
+            if old and name not in (self.name, self.claim.name):
+                (self.root / name).remove()
+        for name in (self.root / BLOCKS).children():
+            if _BLOCK.fullmatch(name) and f"{BLOCKS}/{name}" not in in_use:
+                (self.root / BLOCKS / name).remove()
 
 
 @contextmanager
@@ -114,26 +153,27 @@ def drafting(root: Location, kind: str, inputs: Sequence[Location]) -> Iterator[
             raise TerasolveError(f"The output {root} overlaps the input {source}. Choose another.")
     existing = _read_manifest(root)
     if existing is None:
-        if root.is_file() or root.children():
+        if root.is_file() or not all(map(is_leftover, root.children())):
             raise TerasolveError(
                 f"{root} exists and is not a terasolve store, so it is left as it is. "
                 "Choose another output path, or remove it yourself."
             )
-        started = {"format_version": FORMAT_VERSION, "kind": kind, "complete": False}
-        root.write_all({METADATA: group_metadata({_KEY: started})})
     elif existing.get("kind") != kind and existing.get("complete"):
         raise TerasolveError(
             f"{root} holds a {existing.get('kind')!r} store, which a {kind!r} store does not "
             "replace. Choose another output path, or remove it yourself."
         )
-    draft = Draft(root, kind)
-    try:
-        yield draft
-    except BaseException:
-        if not draft.committing:
-            with suppress(TerasolveError):
-                draft.location.remove()
-        raise
+    with claiming(root) as claim:
+        if _read_manifest(root) is None:
+            started = {"format_version": FORMAT_VERSION, "kind": kind, "complete": False}
+            root.write_all({METADATA: group_metadata({_KEY: started})})
+        draft = Draft(claim, kind)
+        try:
+            yield draft
+        finally:
+            if not draft.committing:
+                with suppress(TerasolveError):
+                    draft.location.remove()
 
 
 def _read_manifest(root: Location) -> Json | None:
@@ -157,8 +197,3 @@ def _read_manifest(root: Location) -> Json | None:
             f"{FORMAT_VERSION}. Upgrade terasolve."
         )
     return manifest
-
-
-def _checksum(manifest: Json) -> int:
-    content = {key: value for key, value in manifest.items() if key != "crc32"}
-    return zlib.crc32(json.dumps(content, sort_keys=True, separators=(",", ":")).encode())

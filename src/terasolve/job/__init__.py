@@ -1,0 +1,1 @@
+"""A job file, run as stages."""

@@ -1,0 +1,78 @@
+"""Everything that a job reads, opened and checked against the matrix before any work."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from terasolve import checks
+from terasolve.arrays import Array
+from terasolve.errors import TerasolveError
+from terasolve.formats.meshes import named_grid
+from terasolve.formats.models import model_encoder
+from terasolve.formats.vectors import read_named_vector
+from terasolve.grid import column_values
+from terasolve.job.loading import JobFile
+from terasolve.opening import open_matrix
+from terasolve.operators.operator import Operator
+from terasolve.operators.roughness import KINDS
+from terasolve.solvers.statement import roughness_operator
+
+
+@dataclass(frozen=True)
+class Inputs:
+    A: Operator
+    b: Array
+    sigma: Array | None
+    weights: Array | None
+    prior: Array | None
+    roughness: str | Operator | None
+
+
+def read_inputs(file: JobFile) -> Inputs:
+    job, options = file.job, file.storage_options
+
+    matrix, reading = job.matrix, {"decimal": job.data.decimal, "dtype": job.matrix.dtype}
+
+    def values(given: float | str) -> Array | float:
+        return (
+            read_named_vector(file.path(given), options, **reading)
+            if isinstance(given, str)
+            else given
+        )
+
+    active = None if matrix.active is None else np.asarray(values(matrix.active))
+    layout = file.path(matrix.grid) if isinstance(matrix.grid, str) else matrix.grid
+    grid = named_grid(layout, active, matrix.untransformed, matrix.grid_order, options)
+    source = (
+        file.path(matrix.source)
+        if isinstance(matrix.source, str)
+        else list(map(file.path, matrix.source))
+    )
+    hints = matrix.model_dump(include={"key", "shape", "dtype", "order", "base"})
+    A = open_matrix(source, grid=grid, storage_options=options, **hints)
+    for ending in job.exports:
+        model_encoder(ending, A.grid)
+    (m, n), sigma, weights, prior = A.shape, None, None, None
+    b = checks.vector("b", values(job.data.b), m, "rows")
+    if job.data.sigma is not None:
+        sigma = checks.positive_vector("sigma", values(job.data.sigma), m, "rows")
+    if job.model.weights is not None:
+        weights = checks.positive_vector(
+            "weights", column_values(values(job.model.weights), A.grid), n, "columns"
+        )
+    if job.model.prior is not None:
+        prior = checks.vector(
+            "prior", column_values(values(job.model.prior), A.grid), n, "columns", scalar=True
+        )
+    roughness: str | Operator | None = job.solve.roughness
+    if isinstance(roughness, str) and roughness not in KINDS:
+        roughness = roughness_operator(
+            open_matrix(file.path(roughness), storage_options=options), A
+        )
+    if job.svd is not None:
+        checks.rank(job.svd.rank, A.shape)
+    if isinstance(job.report.checkerboard, list) and len(job.report.checkerboard) != len(
+        A.grid.shape
+    ):
+        raise TerasolveError(f"report.checkerboard needs a size for each axis of {A.grid.shape}.")
+    return Inputs(A, b, sigma, weights, prior, roughness)

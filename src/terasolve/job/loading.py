@@ -1,0 +1,102 @@
+"""Reading a job file, and saying all that is wrong with it at once."""
+
+import difflib
+import os
+import posixpath
+import tomllib
+import typing
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from terasolve.errors import TerasolveError
+from terasolve.formats.text import decoded
+from terasolve.job.spec import Job
+from terasolve.store.location import Location, PathLike, StorageOptions
+
+
+@dataclass(frozen=True)
+class JobFile:
+    """A checked job, and the folder that its relative paths start from."""
+
+    job: Job
+    folder: str
+    storage_options: StorageOptions
+
+    def path(self, given: str) -> str:
+        if "://" in given or given.startswith("~") or os.path.isabs(given):
+            return given
+        scheme, colon, base = self.folder.rpartition("://")
+        return scheme + colon + posixpath.normpath(f"{base}/{given}")
+
+
+def load_job(job: PathLike | Mapping[str, Any], storage_options: StorageOptions = None) -> JobFile:
+    if isinstance(job, Mapping):
+        name, folder, content = "The job", os.getcwd(), dict(job)
+    else:
+        file = Location.of(job, storage_options)
+        name, folder, stored = str(file), os.path.dirname(file.url), file.read()
+        if stored is None:
+            raise TerasolveError(f"There is no job file {file}.")
+        try:
+            content = tomllib.loads(decoded(stored, name))
+        except tomllib.TOMLDecodeError as error:
+            raise TerasolveError(f"{file} is not valid TOML: {error}.") from None
+    try:
+        checked = Job.model_validate(content)
+    except ValidationError as error:
+        # pydantic's own text quotes the input, which may hold credentials.
+        problems = "".join(f"\n  {problem}" for problem in _problems(error))
+        raise TerasolveError(f"{name} cannot be run:{problems}") from None
+    return JobFile(checked, folder, checked.storage_options or storage_options)
+
+
+def _problems(error: ValidationError) -> Iterator[str]:
+    found: dict[str, list[str]] = {}
+    for problem in error.errors(include_input=False):
+        table, keys = _follow(problem["loc"])
+        message = problem["msg"].removeprefix("Value error, ").removeprefix("Input should be ")
+        if problem["type"] == "extra_forbidden":
+            message = f"unknown key. {_nearest(keys[-1], table)}"
+        elif problem["type"] == "missing":
+            message = "this is required" + (
+                ". Add format_version = 1" if keys == ["format_version"] else ""
+            )
+        elif problem["msg"].startswith("Input should be "):
+            message = f"should be {message}"
+        found.setdefault(".".join(keys), []).append(message)
+    for key, messages in found.items():
+        yield (f"{key}: " if key else "") + ", or ".join(dict.fromkeys(messages))
+
+
+def _follow(place: tuple[int | str, ...]) -> tuple[type[BaseModel], list[str]]:
+    """The table that holds a key, and the key's path without pydantic's names for union members."""
+    table: type[BaseModel] = Job
+    keys: list[str] = []
+    for key in map(str, place):
+        keys.append(key)
+        inner = _tables(table).get(key)
+        if inner is None:
+            break
+        table = inner
+    return table, keys
+
+
+def _tables(table: type[BaseModel]) -> dict[str, type[BaseModel]]:
+    return {
+        name: kind
+        for name, field in table.model_fields.items()
+        for kind in (field.annotation, *typing.get_args(field.annotation))
+        if isinstance(kind, type) and issubclass(kind, BaseModel)
+    }
+
+
+def _nearest(key: str, table: type[BaseModel]) -> str:
+    own = [field.alias or name for name, field in table.model_fields.items()]
+    elsewhere = [name for name, other in _tables(Job).items() if key in other.model_fields]
+    near = difflib.get_close_matches(key, own, n=1)
+    if elsewhere and not near:
+        return f"It belongs in [{elsewhere[0]}]"
+    return f"Did you mean {(near or difflib.get_close_matches(key, own, n=1, cutoff=0))[0]!r}?"

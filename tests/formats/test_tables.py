@@ -1,0 +1,103 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import terasolve as ts
+
+VALUES = [1.5e-3, -20.25, 1.5e-103]
+CLEAN = "station,x,delay\nA,1.0,1.5e-3\nB,2.5,-20.25\nC,3.0,1.5e-103\n"
+SAME = {
+    "clean": CLEAN,
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",", "   "),
+    "padded": CLEAN.replace(",", " , "),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "tabs and decimal commas": CLEAN.replace(",", "\t").replace(".", ","),
+    "spaces and decimal commas": CLEAN.replace(",", " ").replace(".", ","),
+    "quoted decimal commas": 'station,x,delay\nA,"1,0","1,5e-3"\nB,"2,5","-20,25"\nC,3,"1,5e-103"',
+    "title": "Survey of 12 May, 2020\n\n" + CLEAN,
+    "padded title": "Survey,,\n,,\n" + CLEAN + ",,\n",
+    "count": "3\n" + CLEAN,
+    "comments": "# made by hand\n" + CLEAN.replace("\nB", "\n! a remark, 1, 2\n\nB"),
+    "header in a comment": "# " + CLEAN,
+    "units": CLEAN.replace("\nA", "\n,km,s\nA"),
+    "capitals": CLEAN.upper(),
+    "Fortran": CLEAN.replace("1.5e-3", "1.5D-03").replace("1.5e-103", "0.15-102"),
+    "trailing delimiter": CLEAN.replace("\n", ",\n"),
+    "empty cell elsewhere": CLEAN.replace(",", "\t").replace("2.5", ""),
+    "true minus sign": CLEAN.replace("-20", "\u221220"),
+    "spreadsheet's hint": "sep=;\n" + CLEAN.replace(",", ";"),
+}
+
+
+def read(text, encoding="utf-8", **options):
+    Path("table").write_bytes(text.encode(encoding))
+    return ts.read_vector("table", **options)
+
+
+@pytest.mark.parametrize("text", SAME.values(), ids=SAME)
+@pytest.mark.parametrize("column", ["delay", 2])
+def test_same_numbers(text, column):
+    assert read(text, column=column).tolist() == VALUES
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_encodings(encoding):
+    assert read(CLEAN.replace("delay", "délai"), encoding, column="Délai").tolist() == VALUES
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1.5\n2\n",
+        "2\n1.5\n2\n",
+        "delay (s)\n1.5\n2",
+        "delay\n1,5\n2\n",
+        "1.5 2",
+        "1.5\n\n2\n\n",
+        "\n1.5 # first\n2\n\x1a",
+    ],
+)
+def test_one_column_needs_no_name(text):
+    assert read(text).tolist() == [1.5, 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "column", "message"),
+    [
+        (CLEAN.replace("-20.25", ""), "delay", "line 3: the cell is empty"),
+        (CLEAN.replace("1.5e-3", ""), 2, "line 2: the cell is empty"),
+        (CLEAN.replace(",", " ").replace("2.5", ""), 2, "line 3: there are 2 field"),
+        ("1.5 2\n1 2 3\n4 5 6\n", 0, "line 1: this row has other fields"),
+        ("NA\n1.5\n2.5\n", None, "line 1: 'NA' is not"),
+        ("1.5\n#N/A\n2.5\n", None, "line 2: '#N/A' is not"),
+        ('x\n1.5\n""\n2.5\n', None, "line 3: the cell is empty"),
+        ("1,5\n2,25\n", 0, "line 1: .* two columns, or one number"),
+        ("a\tb\n1\t1,234\n2\t5,678\n", "b", "line 2: .* thousands"),
+        ("a;b\n1,5;1.234\n2,5;5.678\n", "b", "line 2: .* thousands"),
+        ("a;b\n1;1.234,5\n", "b", "line 2: '1.234,5' is not"),
+        ("2\n7\n8\n", None, "line 1: 2 may be a count"),
+        ("5\n1 2 3 4\n1 2 3 4\n", 3, "line 1: the count is 5, but 2 rows"),
+        (CLEAN + "total,6.5\n", 2, "line 5"),
+        (CLEAN, None, "which column.*'station', 'x', 'delay'"),
+        (CLEAN, "time", "no column 'time'"),
+        ("a,a\n1.5,2.5\n", "a", "all named"),
+        ("", None, "no numbers"),
+    ],
+)
+def test_what_is_doubtful_names_its_line(text, column, message):
+    with pytest.raises(ts.TerasolveError, match=message):
+        read(text, column=column)
+
+
+def test_decimal_settles_it():
+    assert read("1,5\n2,25\n", decimal=",").tolist() == [1.5, 2.25]
+    assert read("1,5\n2,25\n", decimal=".", column=1).tolist() == [5, 25]
+
+
+def test_a_blank_line_in_a_single_column_is_doubtful():
+    with pytest.warns(ts.TerasolveWarning, match="line 2: a blank line"):
+        np.testing.assert_array_equal(read("1.5\n\n2\n3\n"), [1.5, 2, 3])
