@@ -87,7 +87,7 @@ def test_petsc(public_data):
         _, field, index, precision = file.name.split("-")
         dtype = np.result_type(precision, "complex64" if field == "complex" else precision)
         head = np.fromfile(file, f">i{int(index[3:]) // 8}", 4 + 12 + 46)
-        values = np.fromfile(file, dtype.newbyteorder(">"), offset=head.nbytes).astype(dtype)
+        values = np.fromfile(file, dtype.newbyteorder(">"), 46, offset=head.nbytes).astype(dtype)
         expected = np.zeros((12, 12), dtype)
         expected[np.repeat(np.arange(12), head[4:16]), head[16:]] = values
         np.testing.assert_array_equal(entries(ts.open_matrix(file, dtype=dtype)), expected)
@@ -145,7 +145,7 @@ def test_ubc_mesh_and_model(public_data):
 def test_tomofast_grid(public_data):
     file = public_data / "hamersley_gravmag/grav_grid.txt"
     grid, table = ts.read_grid(file), np.loadtxt(file, skiprows=1)
-    assert grid.shape == (33, 13, 133)
+    assert grid.shape == (33, 133, 13)
     up, north, east = (
         grid.to_columns(along) for along in np.meshgrid(*grid.centers, indexing="ij")
     )

@@ -117,7 +117,7 @@ def read_matrix_market(location: Location) -> Source:
         if header.symmetry != "general":
             off = rows != columns
             sides |= set(np.unique(rows[off] > columns[off]).tolist())
-            if len(sides) > 1 or (header.symmetry == "skew-symmetric" and values[~off].any()):
+            if len(sides) > 1:
                 raise TerasolveError(
                     f"{location} says {header.symmetry!r}, but lists more than one triangle. Mark "
                     "it 'general'."

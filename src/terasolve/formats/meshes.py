@@ -139,12 +139,11 @@ def _tomofast(location: Location, active: Array | None) -> Grid:
     indices = [table.vector(column) - 1 for column in range(first, first + 3)]
     axes, cells = [], np.zeros(len(table.rows), np.int64)
     for axis in (2, 0, 1):
-        numbers, place, index = np.unique(indices[axis], return_index=True, return_inverse=True)
-        low, high = bounds[2 * axis], bounds[2 * axis + 1]
-        edges = np.append(low[place], high[place[-1]])
-        # The file rounds its bounds, but a mesh draped over topography is off by far more.
-        slack = 1e-3 * np.abs(high - low)
-        regular = (np.abs(low - edges[index]) <= slack) & (np.abs(high - edges[index + 1]) <= slack)
+        # Files differ in which of the three indices counts along which axis.
+        edges, index, regular = max(
+            (_along(bounds[2 * axis], bounds[2 * axis + 1], numbers) for numbers in indices),
+            key=lambda fit: fit[2].sum(),
+        )
         if not regular.all():
             raise at(
                 location,
@@ -152,7 +151,7 @@ def _tomofast(location: Location, active: Array | None) -> Grid:
                 "this cell is off the rectangular grid of the others",
             )
         axes.append(edges)
-        cells = cells * numbers.size + index
+        cells = cells * (edges.size - 1) + index
     for order in itertools.permutations(range(3)):
         grid = Grid.from_edges(-axes[0], axes[1], axes[2], order=order)
         if grid.cells == cells.size and np.array_equal(
@@ -162,3 +161,13 @@ def _tomofast(location: Location, active: Array | None) -> Grid:
     raise TerasolveError(
         f"{location} does not list every cell of its grid once, one axis after another."
     )
+
+
+def _along(low: Array, high: Array, numbers: Array) -> tuple[Array, Array, Array]:
+    """Edges from cells that are numbered so, each cell's place, and whether it fits there."""
+    _, first, index = np.unique(numbers, return_index=True, return_inverse=True)
+    edges = np.append(low[first], high[first[-1]])
+    # The file rounds its bounds, but a mesh draped over topography is off by far more.
+    slack = 1e-3 * np.abs(high - low)
+    fits = (np.abs(low - edges[index]) <= slack) & (np.abs(high - edges[index + 1]) <= slack)
+    return edges, index, fits

@@ -87,7 +87,13 @@ def _objects(location: Location, hints: Hints) -> list[_Object]:
     assert index is not None
     names = [name for names in _TYPES.values() for name in names]
     walks = {name: _walk(location, size, index, np.dtype(name).newbyteorder(">")) for name in names}
-    fitting = {name: objects for name, objects in walks.items() if objects is not None}
+    # PETSc's own complex samples end in real vectors, so a walk that stops early can be the best.
+    best = max((whole, len(objects)) for whole, objects in walks.values())
+    fitting = {
+        name: objects
+        for name, (whole, objects) in walks.items()
+        if objects and (whole, len(objects)) == best and (whole or len(objects) > 1)
+    }
     if not fitting:
         raise TerasolveError(
             f"{location} is truncated or damaged: with no type of value does its size match its "
@@ -107,13 +113,14 @@ def _objects(location: Location, hints: Hints) -> list[_Object]:
     return fitting[wanted]
 
 
-def _walk(location: Location, size: int, index: DType, value: DType) -> list[_Object] | None:
-    """The file's objects, if with this type of value the last one ends where the file does."""
+def _walk(location: Location, size: int, index: DType, value: DType) -> tuple[bool, list[_Object]]:
+    """Whether with this type of value the last object ends where the file does, and the objects
+    that end where something else begins."""
     objects: list[_Object] = []
     offset = 0
     for _ in range(_MOST_OBJECTS):
         if offset == size:
-            return objects
+            return True, objects
         header = FileArray(location, offset, min(4, (size - offset) // index.itemsize), index)[
             :
         ].tolist()
@@ -135,8 +142,8 @@ def _walk(location: Location, size: int, index: DType, value: DType) -> list[_Ob
             values = FileArray(location, columns.end, m * n if dense else entries, value)
             objects.append(_Object((m, n), None if dense else (lengths, columns), values))
         else:
-            return None
+            return False, objects[:-1]
         offset = values.end
         if offset > size:
-            return None
+            return False, objects[:-1]
     raise TerasolveError(f"{location} holds more than {_MOST_OBJECTS:,} PETSc objects.")

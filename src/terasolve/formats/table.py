@@ -176,7 +176,7 @@ def _dialect(location: Location, content: list[tuple[int, str]], decimal: str | 
     if dialect.delimiter != ",":
         return dialect
     numbers = [(n, line.strip()) for n, line in content if re.match(r"\s*[+-]?\.?\d", line)]
-    if not numbers or not all(
+    if not any("," in text for _, text in numbers) or not all(
         _COMMA_OR_COLUMNS.fullmatch(t) or re.fullmatch(r"[+-]?\d+", t) for _, t in numbers
     ):
         return dialect

@@ -14,6 +14,8 @@ from terasolve.formats.text import at, is_comment, line_chunks
 from terasolve.operators.block import Source
 from terasolve.store.location import Location
 
+_LONGEST_PREAMBLE = 200
+
 
 def read_triplets(location: Location, hints: Hints) -> Source:
     identity = location.url, location.stamps(), hints.base, hints.shape
@@ -111,7 +113,8 @@ def _body(location: Location, width: int) -> tuple[int | None, Iterator[tuple[in
                     )
                     raise at(location, first + index, problem)
                 return counted, itertools.chain([(first + index, lines[index:])], chunks)
-        break
+        if len(content) > _LONGEST_PREAMBLE:
+            break
     raise TerasolveError(
         f"{location} is not a matrix that terasolve reads: it has no 'row column value' lines."
     )
