@@ -29,7 +29,8 @@ class Interrupted:
         return self.matrix[start:stop]
 
     def operator(self):
-        return ts.from_rows(self, shape=self.matrix.shape, version="1", block_rows=10)
+        rows = 10 if self.matrix.shape[1] < 10000 else 2
+        return ts.from_rows(self, shape=self.matrix.shape, version="1", block_rows=rows)
 
 
 @pytest.fixture
@@ -63,12 +64,17 @@ def test_svd_goes_on_from_its_last_pass(rng):
 
 @pytest.mark.usefixtures("eager_saving")
 @pytest.mark.parametrize(
-    "options", [{"damping": 1e-3}, {"damping": "gcv"}, {"sigma": 0.01, "smoothing": 0.5}]
+    ("shape", "options"),
+    [
+        ((200, 1000), {"damping": 1e-3, "memory": "4MB"}),
+        ((200, 1000), {"damping": "gcv", "memory": "4MB"}),
+        ((60, 20000), {"sigma": 0.01, "smoothing": 0.5, "memory": "18MB"}),
+    ],
 )
-def test_solve_goes_on_from_its_checkpoint(rng, options):
-    matrix = with_spectrum(rng, 200, 1000, np.geomspace(1, 1e-2, 200))
-    b = matrix @ random(rng, 1000) * 0.1 + 0.01 * random(rng, 200)
-    options = {**options, "checkpoint": "state", "memory": "4MB"}
+def test_solve_goes_on_from_its_checkpoint(rng, shape, options):
+    matrix = with_spectrum(rng, *shape, np.geomspace(1, 1e-2, shape[0]))
+    b = matrix @ random(rng, shape[1]) * 0.1 + 0.01 * random(rng, shape[0])
+    options = {**options, "checkpoint": "state"}
     whole, rest = Interrupted(matrix, np.inf), Interrupted(matrix, np.inf)
     expected = ts.solve(whole.operator(), b, **options)
     for share in (0.3, 0.4):
@@ -84,13 +90,13 @@ def test_solve_goes_on_from_its_checkpoint(rng, options):
 def test_refinement_goes_on_but_not_for_other_data(rng):
     matrix, b = random(rng, (200, 1000)), random(rng, 200)
     M, options = (
-        ts.compress(matrix, "M.zarr", tol=0.1),
-        {"damping": 9.0, "checkpoint": "state", "memory": "2MB"},
+        ts.compress(matrix, "M.zarr", tol=0.1, memory="4MB"),
+        {"damping": 9.0, "checkpoint": "state", "memory": "4MB"},
     )
     for data, fewer in [(b, True), (b + 1, False)]:
-        whole = ts.solve(M, data, refine=matrix, **options).passes
+        whole = ts.solve(M, data, refine=Interrupted(matrix, np.inf).operator(), **options).passes
         with pytest.raises(KeyboardInterrupt):
-            ts.solve(M, b, refine=Interrupted(matrix, 500).operator(), **options)
+            ts.solve(M, b, refine=Interrupted(matrix, 100 * whole).operator(), **options)
         r = ts.solve(M, data, refine=Interrupted(matrix, np.inf).operator(), **options)
         assert distance(r.x, tikhonov(matrix, data, 9.0)) < 1e-5
         assert (r.passes < whole) == fewer

@@ -58,9 +58,8 @@ class CompressedRows(Source):
     dtype: DType
 
     def bytes_in(self, start: int, stop: int) -> int:
-        return int(self.pointers[stop] - self.pointers[start]) * (self.dtype.itemsize + 8) + 8 * (
-            stop - start
-        )
+        entries = int(self.pointers[stop] - self.pointers[start])
+        return entries * (self.dtype.itemsize + 8) + 8 * (stop - start + 1)
 
     def fingerprint(self, start: int, stop: int, stamps: Stamps) -> str:
         return fingerprint(self.location.url, self.name, stamps(self.location), start, stop)

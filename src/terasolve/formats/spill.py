@@ -118,7 +118,7 @@ class _SortedEntries(Source):
 
     def bytes_in(self, start: int, stop: int) -> int:
         first, last = np.interp([start, stop], self._rows, self._entries)
-        return int((last - first) * self._record.itemsize) + 8 * (stop - start)
+        return int((last - first) * self._record.itemsize) + 8 * (stop - start + 1)
 
     def read(self, start: int, stop: int) -> Rows:
         first = int(self._entries[np.searchsorted(self._rows, start, "right") - 1])

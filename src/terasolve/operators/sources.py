@@ -170,7 +170,7 @@ class SparseSource(Source):
 
     def bytes_in(self, start: int, stop: int) -> int:
         entries = int(self.rows.indptr[stop] - self.rows.indptr[start])
-        return entries * (self.dtype.itemsize + self.rows.indices.itemsize) + 8 * (stop - start)
+        return entries * (self.dtype.itemsize + self.rows.indices.itemsize) + 8 * (stop - start + 1)
 
     def fingerprint(self, start: int, stop: int, stamps: Stamps) -> str:
         rows = self.read(start, stop)

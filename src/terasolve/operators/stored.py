@@ -58,7 +58,7 @@ class StoredBlock(Block):
         nnz, rows = int(self.record["nnz"]), self.shape[0]
         if self.record["encoding"] == "dense":
             return nnz * self.dtype.itemsize
-        return nnz * (self.dtype.itemsize + index_dtype(self.columns).itemsize) + 8 * rows
+        return nnz * (self.dtype.itemsize + index_dtype(self.columns).itemsize) + 8 * (rows + 1)
 
     def fingerprint(self, stamps: Stamps) -> str:
         return fingerprint(self.record["arrays"])
