@@ -30,6 +30,10 @@ dask-gateway:
         cores: {request: 2, limit: 2}
         memory: {request: 8G, limit: 8G}
     extraConfig:
+      # Gateway's defaults, dask-scheduler and dask-worker, are not in current Dask.
+      commands: |
+        c.ClusterConfig.scheduler_cmd = ["dask", "scheduler"]
+        c.ClusterConfig.worker_cmd = ["dask", "worker"]
       limits: |
         c.ClusterConfig.cluster_max_workers = 20
         c.ClusterConfig.idle_timeout = 1800

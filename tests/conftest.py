@@ -163,6 +163,7 @@ def gateway(tmp_path_factory):
         "c.DaskGateway.backend_class = 'dask_gateway_server.backends.local.UnsafeLocalBackend'\n"
         f"c.UnsafeLocalBackend.clusters_directory = {str(folder)!r}\n"
         f"c.ClusterConfig.environment = {passed!r}\n"
+        "c.ClusterConfig.scheduler_cmd = ['dask', 'scheduler']\n"
         "c.ClusterConfig.worker_cmd = ['dask', 'worker', '--host', '127.0.0.1']\n"
     )
     with background(["dask-gateway-server", "--config", str(folder / "config.py")]):
