@@ -254,3 +254,9 @@ def test_xarray_gives_its_grid(rng, chunked):
     A = ts.open_matrix(array.chunk({"datum": 2}) if chunked else array)
     assert A.grid.shape == (2, 3)
     np.testing.assert_array_equal(entries(A), array.values.reshape(5, 6))
+
+
+def test_triplets_headed_column_first_are_not_transposed(tmp_path):
+    (tmp_path / "G.csv").write_text("column,row,value\n0,1,2.5\n")
+    with pytest.raises(ts.TerasolveError, match="line 1: the order must be row, column, value"):
+        ts.open_matrix(tmp_path / "G.csv")

@@ -72,6 +72,7 @@ def test_one_column_needs_no_name(text):
         (CLEAN.replace("1.5e-3", ""), 2, "line 2: the cell is empty"),
         (CLEAN.replace(",", " ").replace("2.5", ""), 2, "line 3: there are 2 field"),
         ("1.5 2\n1 2 3\n4 5 6\n", 0, "line 1: this row has other fields"),
+        ("name,delay\na,1.5\nb,2.5\nTotal,4.0\n", "delay", "line 4: 'Total' looks like a summary"),
         ("NA\n1.5\n2.5\n", None, "line 1: 'NA' is not"),
         ("1.5\n#N/A\n2.5\n", None, "line 2: '#N/A' is not"),
         ('x\n1.5\n""\n2.5\n', None, "line 3: the cell is empty"),

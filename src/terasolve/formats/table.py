@@ -12,6 +12,7 @@ from terasolve.formats.dialect import Dialect, is_numeric, sniff
 from terasolve.formats.text import at, is_comment, numbered_lines, quoted, to_number
 from terasolve.store.location import Location
 
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 _SAMPLE_LINES = 200
 _MISSING = re.compile(r"|-+|\.|\?|n/?a|null|none|missing|#.*", re.I)
 _COMMA_OR_COLUMNS = re.compile(r"[+-]?\d+,\d+([eEdD][+-]?\d+)?")
@@ -142,6 +143,9 @@ def read_table(location: Location, decimal: str | None = None) -> Table:
                 f"there are {len(fields)} field(s) where the other rows have {width}. Mend the "
                 "line, or start it with #",
             )
+    if len(data) > 1 and _SUMMARY.fullmatch(data[-1][1][0]):
+        problem = f"{quoted(data[-1][1][0])} looks like a summary. Remove it, or start it with #"
+        raise at(location, data[-1][0], problem)
     counted = _check_preamble(location, above, len(data))
     if not counted:
         _warn_of_gaps(location, lines, data, width)

@@ -103,6 +103,8 @@ def _body(location: Location, width: int) -> tuple[int | None, Iterator[tuple[in
                 and counted is None
             ):
                 counted = int(fields[0])
+            elif len(fields) == width and "row" in (name.casefold() for name in fields[1:]):
+                raise at(location, first + index, "the order must be row, column, value")
             elif fields and (
                 is_numeric(fields[0]) or 2 * sum(map(is_numeric, fields)) > len(fields)
             ):
