@@ -34,3 +34,10 @@ def test_an_approximate_operator_converts_to_its_own_entries(small):
     np.testing.assert_allclose(
         entries(ts.convert(S, "A.zarr")), (S.U * S.s) @ S.Vt, atol=1e-6 * S.s[0]
     )
+
+
+def test_sparse_blocks_fit_the_room_planned_for_them(rng):
+    # Otherwise the last one is loaded again in every pass.
+    matrix = scipy.sparse.random_array((50, 11), density=0.5, rng=rng)
+    for A in (ts.open_matrix(matrix), ts.convert(matrix, "A.zarr", layout="sparse")):
+        assert [block.nbytes for block in A._blocks] == [b.load().nbytes for b in A._blocks]

@@ -18,6 +18,7 @@ Scale: TypeAlias = Array | float | None
 
 #: Below this many bytes of blocks times vectors, starting threads costs more than it saves.
 _WORTH_THREADS = 8 << 20
+_UNWATCHED = Workplace(1, lambda: None)
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,9 @@ class Passes:
         shares = [_Share(blocks, self.resident) for blocks in dealt]
         self._rows = [slice(share.blocks[0].start, share.blocks[-1].stop) for share in shares]
         self._shares = runner.place(shares)
+        lone = runner is runner.here and list(bases) == [None]
+        #: A matrix so small that handing out a pass would take as long as making it.
+        self._tiny = lone and self.share_bytes <= min(self.resident, _WORTH_THREADS)
 
     def widest(self, vectors: int, dtype: DType) -> int:
         """How many of these vectors to take through one pass, so that they fit the budget."""
@@ -107,6 +111,11 @@ class Passes:
         self, x: Array, *, scale: Scale = None, offset: Array | None = None
     ) -> tuple[Array, Array]:
         """r = scale · A x − offset, and Aᴴ (scale · r), reading each block once."""
+        if self._tiny and x.shape[1] == 1 and x.dtype == self.dtype and offset is None:
+            self.count += 1
+            request = _Request([np.ascontiguousarray(x)], adjoint=True)
+            done = _visit(self._shares[0], request, (scale, None), _UNWATCHED)
+            return done.rows[0], done.sums[0]
         return self._run(x, scale, offset, adjoint=True)
 
     def _run(
