@@ -21,10 +21,10 @@ class Box:
     indices: list[Array]
 
     def places(self, inside: Array, shape: tuple[int, ...]) -> Array:
-        """Flat places in the box as flat places in the grid."""
-        local = np.unravel_index(inside, self.values.shape)
-        along = [indices[i] for indices, i in zip(self.indices, local, strict=True)]
-        return np.asarray(np.ravel_multi_index(along, shape))
+        """Rising flat places in the box as flat places in the grid."""
+        *slower, last = self.indices
+        lines = np.ravel_multi_index(np.ix_(*slower), shape[:-1]).ravel() if slower else [0]
+        return _places(inside, np.asarray(lines) * shape[-1], last)
 
 
 def boxes(
@@ -106,3 +106,14 @@ def _visit(
             filled[base + ranks[part, last, place - origin]] = values[p]
         else:
             used[part, last, place - origin] = True
+
+
+@kernel
+def _places(inside: Array, lines: Array, last: Array) -> Array:
+    """``lines[i] + last[j]`` for each rising flat place (i, j)."""
+    found, line = np.empty(inside.size, np.int64), 0
+    for p in range(inside.size):
+        while inside[p] >= (line + 1) * last.size:
+            line += 1
+        found[p] = lines[line] + last[inside[p] - line * last.size]
+    return found

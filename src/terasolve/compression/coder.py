@@ -177,7 +177,8 @@ class Coder:
             self._scratch("entries", rows.data.shape, self.space.dtype),
             np.empty(rows.shape[0]),
         )
-        _normalise_sparse(rows.indptr, rows.indices, rows.data, self.space.factors, entries, norms)
+        factors = None if self.space.weights is None else self.space.factors
+        _normalise_sparse(rows.indptr, rows.indices, rows.data, factors, entries, norms)
         return entries, norms
 
     def _code_entries(self, rows: ExplicitRows, budgets: Array) -> Coded:
@@ -222,17 +223,18 @@ def _normalise(rows: Array, factors: Array, cells: Array | None, out: Array, nor
 
 @kernel
 def _normalise_sparse(
-    indptr: Array, indices: Array, data: Array, factors: Array, out: Array, norms: Array
+    indptr: Array, indices: Array, data: Array, factors: Array | None, out: Array, norms: Array
 ) -> None:
     for i in range(norms.size):
-        total = 0.0
-        for p in range(indptr[i], indptr[i + 1]):
-            value = data[p] * np.float64(factors[indices[p]])
+        span = slice(indptr[i], indptr[i + 1])
+        row, columns, target, total = data[span], indices[span], out[span], 0.0
+        for p in range(row.size):
+            value = row[p] * np.float64(1.0 if factors is None else factors[columns[p]])
             total += value.real * value.real + value.imag * value.imag
         norms[i] = np.sqrt(total)
         inverse = 1 / norms[i] if total > 0 else 0.0
-        for p in range(indptr[i], indptr[i + 1]):
-            out[p] = data[p] * (inverse * factors[indices[p]])
+        for p in range(row.size):
+            target[p] = row[p] * (inverse if factors is None else inverse * factors[columns[p]])
 
 
 @kernel

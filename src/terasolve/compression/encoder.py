@@ -1,5 +1,8 @@
 """Stored blocks from consecutive source blocks: choose a wavelet, then hold rows to ``tol``."""
 
+import functools
+import threading
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -44,8 +47,13 @@ class BlockEncoder:
     #: A stored block is closed once it would take this much to load.
     most_bytes: int
 
+    @functools.cached_property
+    def _scratches(self) -> defaultdict[int, Scratch]:
+        """One for each thread, kept from block to block."""
+        return defaultdict(Scratch)
+
     def __call__(self, group: Sequence[Placed], loaded: Iterator[Rows]) -> Iterator[EncodedBlock]:
-        rows, scratch = None, Scratch()
+        rows, scratch = None, self._scratches[threading.get_ident()]
         pending: list[Placed] = []
         parts: list[Coded] = []
         source_bytes, entry_bytes = 0, self.space.dtype.itemsize + 4
