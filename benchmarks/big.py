@@ -84,8 +84,8 @@ def terabyte(parent):
 
 def from_disk(parent):
     with tempfile.TemporaryDirectory(dir=parent) as name:
-        folder, stations = Path(name), 43_008
-        need_disk(folder, 23e9)
+        folder, stations = Path(name), 65_536
+        need_disk(folder, 35e9)
         survey = tabulated_gravity(folder, stations, (32, 64, 64), heights=16)
         shape, make_rows = survey.A.shape, survey.A._blocks[0].source.make_rows
         array = zarr.create_array(

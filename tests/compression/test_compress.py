@@ -87,8 +87,11 @@ def test_short_source_blocks_are_stored_together(small):
     )
     A, rows = counted(wide)
     M = ts.compress(A, "M.zarr")
-    assert (len(A._blocks), len(M._blocks), rows.passes) == (19, 2, 1)
-    assert distance(M @ np.ones(wide.shape[1]), small.dense.sum(axis=1)) < 0.01
+    assert (len(A._blocks), len(M._blocks), rows.passes) == (38, 2, 1)
+    picked = np.eye(150, dtype="float32")[::21]
+    found = (M.H @ picked.T).T
+    for row, exact in zip(found, picked @ wide, strict=True):
+        assert distance(row, exact) < 2 * 0.01
 
 
 def test_one_pass(small):

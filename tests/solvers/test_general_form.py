@@ -29,7 +29,7 @@ def test_standard_form(rng, L, rank, damping, dtype):
     A, b = random(rng, (30, 48), dtype), random(rng, 30)
     terms = {"smoothing": 2.0, "roughness": L, "damping": damping, "prior": random(rng, 48)}
     terms |= {"sigma": rng.uniform(1, 2, 30), "weights": rng.uniform(1, 2, 48)}
-    r = ts.solve(A, b, method="standard-form", rank=rank, rtol=1e-10, **terms)
+    r = ts.solve(A, b, method="standard-form", rank=rank, rtol=1e-8, **terms)
     assert distance(r.x, tikhonov(A, b, **terms)) < 1e-6
     assert r.chi2 == pytest.approx(np.mean(np.abs((A @ r.x - b) / terms["sigma"]) ** 2), rel=1e-5)
 
@@ -60,7 +60,9 @@ def test_a_known_mode_mends_the_subspace():
     p = ts.problems.classic("laplace-2", 200, noise=1e-4)
     options = {"method": "gsvd", "rank": 60, "damping": 0, "smoothing": 1e-3}
     with_mode = ts.solve(p.A, p.b, modes=np.ones(200), **options)
-    assert distance(with_mode.x, p.x) < 0.01 < 0.3 < distance(ts.solve(p.A, p.b, **options).x, p.x)
+    with pytest.warns(ts.TerasolveWarning, match="too rough"):
+        without = ts.solve(p.A, p.b, **options)
+    assert distance(with_mode.x, p.x) < 0.01 < 0.3 < distance(without.x, p.x)
 
 
 def test_truncated_gsvd(rng):

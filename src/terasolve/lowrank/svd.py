@@ -124,10 +124,8 @@ def svd(  # type: ignore[misc]
                 raise TerasolveError(
                     "A dry run cannot know the rank that tol will take. Give a rank."
                 )
-            passes, width = (
-                operator._passes(runner, resident=RESIDENT),
-                sketch_width(rank, oversampling, min(operator.shape)),
-            )
+            width = sketch_width(rank, oversampling, min(operator.shape))
+            passes = _passes_for(operator, runner, width)
             spaces = workspaces(
                 passes, runner, width, None if store is None else Location.of(store)
             )
@@ -175,7 +173,8 @@ def factorise(
     key: str | None = None,
 ) -> LowRank:
     """`svd` for arguments that have been checked. ``key`` names the matrix and the options."""
-    most, passes = min(operator.shape), operator._passes(runner, resident=RESIDENT)
+    most = min(operator.shape)
+    passes = _passes_for(operator, runner, sketch_width(rank or _FIRST_RANK, oversampling, most))
     options = {"rank": rank, "tol": tol, "seed": seed, "key": key}
     sketch, scratch = Sketch(passes, seed), draft.location / "scratch" if draft else None
     saved = SavedSketch(draft.root, key) if draft and key else None
@@ -227,6 +226,14 @@ def sketch_width(rank: int, oversampling: int | None, most: int) -> int:
     # Whole cache lines of vectors multiply fastest.
     width = 16 * -(-(rank + max(16, rank // 2)) // 16)
     return min(most, width if oversampling is None else rank + oversampling)
+
+
+def _passes_for(operator: Operator, runner: Runner, width: int) -> Passes:
+    """Keep fewer blocks loaded, if that lets the whole sketch go through in one pass."""
+    copies = runner.budget.threads + (5 if runner is runner.here else 3)
+    vectors = copies * (width + PROBES) * sum(operator.shape) * operator.dtype.itemsize
+    left = 1 - vectors / max(runner.spare, 1)
+    return operator._passes(runner, resident=left if 0 < left < RESIDENT else RESIDENT)
 
 
 def workspaces(

@@ -125,6 +125,9 @@ def best_index(rule: str, terms: Terms, parameter: str) -> tuple[int, str | None
     dips = 1 + np.flatnonzero((score[1:-1] <= score[:-2]) & (score[1:-1] <= score[2:]) & deep[1:-1])
     if rule == "lcurve":
         dips = dips[score[dips] < 0]
+    if rule == "gcv" and dips.size:
+        # GCV is flat at weak regularization, where chance digs dips worth a few degrees of freedom.
+        dips = dips[score[dips] <= score[dips].min() * (1 + 4 / terms.rows)][-1:]
     if dips.size:
         return int(dips[np.argmin(score[dips])]), None
     upward = rule in NEED_TRACE and score[-1] < score[0]
