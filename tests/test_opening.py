@@ -80,21 +80,20 @@ def test_what_cannot_be_opened(rng):
             ts.open_matrix(name)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"compressors": None},
-        {"compressors": zarr.codecs.BloscCodec()},
-        {"compressors": zarr.codecs.GzipCodec(level=1), "chunks": (300, 500)},
-        {"compressors": [zarr.codecs.ZstdCodec(), zarr.codecs.Crc32cCodec()]},
-        {"serializer": zarr.codecs.BytesCodec(endian="big")},
-        {"filters": zarr.codecs.TransposeCodec(order=(1, 0))},
-        {"zarr_format": 2},
-        {"zarr_format": 2, "order": "F"},
-    ],
-    ids=str,
-)
+ENCODINGS = {
+    "default": {},
+    "raw": {"compressors": None},
+    "blosc": {"compressors": zarr.codecs.BloscCodec()},
+    "gzip": {"compressors": zarr.codecs.GzipCodec(level=1), "chunks": (300, 500)},
+    "checksummed": {"compressors": [zarr.codecs.ZstdCodec(), zarr.codecs.Crc32cCodec()]},
+    "big-endian": {"serializer": zarr.codecs.BytesCodec(endian="big")},
+    "transposed": {"filters": zarr.codecs.TransposeCodec(order=(1, 0))},
+    "v2": {"zarr_format": 2},
+    "v2 Fortran": {"zarr_format": 2, "order": "F"},
+}
+
+
+@pytest.mark.parametrize("options", ENCODINGS.values(), ids=ENCODINGS)
 def test_large_zarr_chunks(rng, options):
     matrix = 1 + rng.integers(9, size=(700, 600)).astype(float)
     array = zarr.create_array(
