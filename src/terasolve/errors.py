@@ -1,5 +1,6 @@
 """The exceptions and the warning that terasolve raises on purpose."""
 
+import contextvars
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,6 +25,17 @@ class TerasolveWarning(UserWarning):
 
 
 _listeners: list[list[str]] = []
+_muted = contextvars.ContextVar("muted", default=False)
+
+
+@contextmanager
+def muted_warnings() -> Iterator[None]:
+    """Drop our warnings, for trials whose results nobody sees."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
 
 
 @contextmanager
@@ -38,6 +50,8 @@ def collected_warnings(messages: list[str]) -> Iterator[None]:
 
 def warn(message: str) -> None:
     """Issue a `TerasolveWarning` that points at the caller's line, not at ours."""
+    if _muted.get():
+        return
     for messages in _listeners:
         if message not in messages:
             messages.append(message)

@@ -101,6 +101,19 @@ def test_same_result_for_any_workers_and_memory(rng, start_cluster, cluster):
     assert distance(ts.svd(A, rank=30, seed=4).s, here.s) > 1e-9
 
 
+def test_vectors_that_outweigh_the_matrix_stay_away_from_the_caller(rng, client):
+    spectrum = 0.3 ** np.arange(100)
+    np.save("A.npy", with_spectrum(rng, 100, 20_000, spectrum))
+    A, sent = ts.open_matrix("A.npy"), []
+    scatter = client.scatter
+    client.scatter = lambda data, **kw: (sent.append(data[0].__sizeof__()), scatter(data, **kw))[1]
+    S = ts.svd(A, "S.zarr", rank=20, oversampling=76, power_iterations=1, memory="60MB")
+    # Only the 16 probes travel, where dealing out rows would send 16 + 2 × 96 vectors.
+    assert sum(size // (8 * 20_000) for size in sent) == 16
+    np.testing.assert_allclose(S.s, spectrum[:20], rtol=1e-4)
+    assert departure(S) < 1e-10
+
+
 @pytest.mark.parametrize("tol", [0.3, 1e-2, 1e-9])
 def test_tol_finds_the_rank(rng, tol):
     s = 0.9 ** np.arange(300)

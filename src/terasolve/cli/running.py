@@ -19,12 +19,18 @@ def run(
     ] = False,
     storage_options: options.StorageOptions = None,
     client: options.Client = None,
+    dry_run: options.DryRun = False,
 ) -> None:
     """Run a job file, from source to model, figures and report."""
     if json_logs:
         use_json_lines()
     with connected(client) as given:
-        done = ts.run(job, client=given, storage_options=parsed_storage_options(storage_options))
+        storage = parsed_storage_options(storage_options)
+        done = ts.run(job, client=given, storage_options=storage, dry_run=dry_run)
+    if isinstance(done, ts.Forecast):
+        for name, stage in {**done.stages, "in all": done}.items():
+            show(f"{name} (dry run)", stage._facts())
+        return
     if json_logs:
         logger.info(done.record["status"], extra={"folder": done.folder})
     else:

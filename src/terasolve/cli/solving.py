@@ -59,6 +59,7 @@ def solve(
     overwrite: options.Overwrite = False,
     client: options.Client = None,
     memory: options.Memory = None,
+    dry_run: options.DryRun = False,
 ) -> None:
     """Find the damped and smoothed least-squares model."""
     started = time.monotonic()
@@ -92,7 +93,11 @@ def solve(
             storage_options=files.options,
             seed=seed,
             memory=memory,
+            dry_run=dry_run,
         )
+        if isinstance(result, ts.Forecast):
+            show(f"{output} (dry run)", result._facts())
+            return
         save(result.x, "model")
         if figures:
             known = (f for f in [S, *parts, A] if isinstance(f, ts.LowRank) and f.shape == A.shape)

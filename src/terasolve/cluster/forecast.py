@@ -1,6 +1,7 @@
 """What a dry run predicts."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from terasolve.cluster.memory import format_bytes
 from terasolve.facts import Described
@@ -17,13 +18,27 @@ class Forecast(Described):
         The peak of the largest process, in bytes.
     passes : int
     seconds : float
-        Good to a factor of about two.
+        Good to a factor of about two; for a solve, of about four.
+    stages : dict of Forecast
+        For a job, each stage's own.
     """
 
     stored_bytes: int
     memory: int
     passes: int
     seconds: float
+    stages: Mapping[str, "Forecast"] = field(default_factory=dict)
+
+    @classmethod
+    def of_stages(cls, stages: Mapping[str, "Forecast"]) -> "Forecast":
+        parts = stages.values()
+        return cls(
+            sum(part.stored_bytes for part in parts),
+            max(part.memory for part in parts),
+            sum(part.passes for part in parts),
+            sum(part.seconds for part in parts),
+            stages,
+        )
 
     def _facts(self) -> dict[str, str]:
         long = self.seconds >= 120

@@ -62,6 +62,12 @@ class Runner(ABC):
     def _release(self, granted: int) -> None:
         self._reserved -= granted
 
+    def inside(self) -> "LocalRunner":
+        """A runner for use within one worker, with that worker's threads and spare memory."""
+        local = LocalRunner()
+        local.budget, local._reserved = self.budget, self._reserved
+        return local
+
     def total(self, function: Callable[[Item], Array], items: Sequence[Item], label: str) -> Array:
         """The sum of ``function`` over the items. Each worker adds up its own first."""
         runs = [items[run] for run in spans(len(items), -(-len(items) // self.workers))]
@@ -99,6 +105,9 @@ class Runner(ABC):
 class LocalRunner(Runner):
     """One worker: this process, with a thread for each core."""
 
+    #: Within a worker, progress is reported through that worker's task.
+    workplace: Workplace | None = None
+
     def __init__(self, memory: MemoryLike = None) -> None:
         self.workers = 1
         # By default leave half the machine to everything else that runs on it.
@@ -133,6 +142,8 @@ class LocalRunner(Runner):
         label: str,
         steps: int,
     ) -> Part:
+        if self.workplace is not None:
+            return function(placed[0], common, own[0], self.workplace)
         with progress(label, steps) as shown:
             workplace = Workplace(self.budget.threads, shown.advance)
             return function(placed[0], common, own[0], workplace)

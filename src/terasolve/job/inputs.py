@@ -1,6 +1,7 @@
 """Everything that a job reads, opened and checked against the matrix before any work."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from terasolve.formats.models import model_encoder
 from terasolve.formats.vectors import read_named_vector
 from terasolve.grid import column_values
 from terasolve.job.loading import JobFile
+from terasolve.job.spec import Job
 from terasolve.opening import open_matrix
 from terasolve.operators.operator import Operator
 from terasolve.operators.roughness import KINDS
@@ -26,6 +28,11 @@ class Inputs:
     weights: Array | None
     prior: Array | None
     roughness: str | Operator | None
+
+    def solve_options(self, job: Job) -> dict[str, Any]:
+        """For `solve`, apart from the method and the operators that earlier stages make."""
+        own = {name: getattr(self, name) for name in ("sigma", "weights", "prior", "roughness")}
+        return job.solve.options("preconditioner", "refine", "method") | own
 
 
 def read_inputs(file: JobFile) -> Inputs:

@@ -8,13 +8,14 @@ from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 from distributed import Client
 
 from terasolve.arrays import Array
 from terasolve.cluster.dask_runner import choose_runner
+from terasolve.cluster.forecast import Forecast
 from terasolve.cluster.progress import logger
 from terasolve.compression.compress import compress
 from terasolve.compression.operator import Compressed
@@ -23,6 +24,7 @@ from terasolve.facts import Described
 from terasolve.fingerprint import fingerprint, joint_fingerprint
 from terasolve.formats.models import model_encoder, ubc_mesh
 from terasolve.job.clusters import cluster_for
+from terasolve.job.forecast import forecast_job
 from terasolve.job.history import History, new_run
 from terasolve.job.inputs import Inputs, read_inputs
 from terasolve.job.loading import JobFile, load_job
@@ -72,12 +74,19 @@ class Run(Described):
         return {"folder": self.folder, **self.record["stages"]["solve"]["facts"], **stages}
 
 
+@overload
 def run(
+    job: PathLike | Mapping[str, Any], *, dry_run: Literal[False] = ..., **options: Any
+) -> Run: ...
+@overload
+def run(job: PathLike | Mapping[str, Any], *, dry_run: bool, **options: Any) -> Run | Forecast: ...
+def run(  # type: ignore[misc]
     job: PathLike | Mapping[str, Any],
     *,
     client: Client | None = None,
     storage_options: StorageOptions = None,
-) -> Run:
+    dry_run: bool = False,
+) -> Run | Forecast:
     """Run a job. Stages whose inputs have not changed are skipped, and interrupted ones taken up.
 
     Parameters
@@ -88,6 +97,8 @@ def run(
         In place of the job's ``[cluster]``.
     storage_options : dict, optional
         For a job file at a URL, and for the job's own URLs if it has none.
+    dry_run : bool
+        Check the job, write nothing to its output, and return a `Forecast` of a first run.
 
     Examples
     --------
@@ -98,6 +109,10 @@ def run(
     array([1., 2.])
     """
     file = load_job(job, storage_options)
+    if dry_run:
+        inputs, spec = read_inputs(file), file.job.cluster
+        with cluster_for(spec) if client is None else nullcontext(client) as running:
+            return forecast_job(file.job, inputs, {"client": running, "memory": spec.memory})
     with new_run(Location.of(file.path(file.job.output), file.storage_options)) as history:
         stages = _Stages(file, history)
         record = stages.record
@@ -258,19 +273,16 @@ class _Stages:
             folder, options = self._store("unfinished")
             used = [inputs.A if spec.refine else M, M, inputs.roughness]
             known = all(part._fingerprint() for part in used if isinstance(part, Operator))
-            r = solve(
+            r: Solution = solve(
                 M,
                 inputs.b,
-                sigma=inputs.sigma,
-                weights=inputs.weights,
-                prior=inputs.prior,
-                roughness=inputs.roughness,
                 preconditioner=S if spec.preconditioner else None,
                 refine=inputs.A if spec.refine else None,
                 factors=S if spec.takes_factors else None,
                 checkpoint=folder if known else None,
                 **options,
-                **spec.options("roughness", "preconditioner", "refine"),
+                method=spec.method,
+                **inputs.solve_options(self.job),
                 **self.where,
             )
             names = (

@@ -11,7 +11,7 @@ from terasolve.cluster.memory import parse_memory
 from terasolve.compression.filters import wavelet_names
 from terasolve.errors import TerasolveError
 from terasolve.solvers import rules
-from terasolve.solvers.methods import METHODS, SMOOTHING_RULE, pick_method
+from terasolve.solvers.methods import METHODS, given_options, pick_method
 
 FORMAT_VERSION = 1
 
@@ -116,13 +116,7 @@ class Solve(Table):
 
     @property
     def chosen_method(self) -> str:
-        flags = {
-            "preconditioner": self.preconditioner,
-            "refine": self.refine,
-            "truncation": self.truncation,
-        }
-        flags[SMOOTHING_RULE] = isinstance(self.smoothing, str)
-        given = {name for name, value in flags.items() if value}
+        given = given_options(self.model_dump())
         return _passes(functools.partial(pick_method, low_rank=False), self.method, given)
 
     @property

@@ -15,6 +15,7 @@ import numpy as np
 from terasolve.arrays import Array, adjoint_of, epsilon, norm, spans
 from terasolve.cluster.progress import progress
 from terasolve.errors import TerasolveError
+from terasolve.lowrank.by_vectors import ByVectors
 from terasolve.lowrank.orthonormal import Orthonormal, orthonormalise
 from terasolve.lowrank.tall import Beside, Held, Random, Tall, Tiled, Workspace, put
 from terasolve.operators.passes import Passes
@@ -50,6 +51,8 @@ class Sketch:
     #: Where m × l and n × l matrices live. To be set for the width, before each `factor`.
     data: Workspace
     model: Workspace
+    #: Set if the workers take vectors, not rows.
+    by_vectors: ByVectors | None = None
 
     def __init__(self, passes: Passes, seed: int) -> None:
         self.passes, self.seed = passes, seed
@@ -134,6 +137,11 @@ class Sketch:
         width = X.shape[1]
         Y, Z = self.data.empty(width), self.model.empty(width)
         first = self.answers is None
+        if self.by_vectors is not None:
+            if first:
+                self._probe()
+            self.passes.count += self.by_vectors.fused(X, Y, Z, self.scale)
+            return Y, Z
         both = Beside(X, self.probes) if first else X
         answers = []
         for batch in spans(both.shape[1], self.model.batch):
@@ -148,6 +156,13 @@ class Sketch:
         if first:
             self.answers = np.hstack(answers)
         return Y, Z
+
+    def _probe(self) -> None:
+        """Measure the probes and the scale in a pass of their own."""
+        batches = spans(PROBES, self.passes.widest(PROBES, self.passes.dtype))
+        self.answers = np.hstack(
+            [self._scaled_pass(self.probes.columns(b), settle=not b.start)[0] for b in batches]
+        )
 
     def _scaled_pass(self, x: Array, *, settle: bool) -> tuple[Array, Array]:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -168,8 +183,11 @@ class Sketch:
         spoilt.base.release()
         Q = self.data.times(left.base, left.mix * self.scale)
         B: Held | Tiled = self.model.empty(Q.shape[1])
-        for batch in spans(Q.shape[1], self.model.batch):
-            put(B, batch, self.passes.adjoint(Q.columns(batch)))
+        if self.by_vectors is not None:
+            self.passes.count += self.by_vectors.adjoint(Q, B)
+        else:
+            for batch in spans(Q.shape[1], self.model.batch):
+                put(B, batch, self.passes.adjoint(Q.columns(batch)))
         Q.release()
         return orthonormalise(B, self.model, self.seed)
 

@@ -14,23 +14,21 @@ from terasolve.cluster.memory import MemoryLike
 from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError, warn
 from terasolve.fingerprint import fingerprint, joint_fingerprint
+from terasolve.lowrank.by_vectors import ByVectors
 from terasolve.lowrank.forecast import forecast_sketch
 from terasolve.lowrank.output import truncate
 from terasolve.lowrank.panels import Panels
+from terasolve.lowrank.plan import own_batch, passes_for, sketch_width, workspaces
 from terasolve.lowrank.resume import SavedSketch
-from terasolve.lowrank.sketch import PROBES, Factors, Sketch
-from terasolve.lowrank.tall import Workspace
+from terasolve.lowrank.sketch import Factors, Sketch
 from terasolve.operators.lowrank import KIND, LowRank
 from terasolve.operators.operator import Operator
-from terasolve.operators.passes import Passes
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.operators.verify import damage
 from terasolve.operators.writing import output_location
 from terasolve.store.location import Location, PathLike, StorageOptions
 from terasolve.store.manifest import Draft, drafting, open_store
 
-#: Loaded blocks may take this share of the memory. The rest widens the batches of vectors.
-RESIDENT = 0.6
 #: The rank that a search for ``tol`` tries first. It doubles from there.
 _FIRST_RANK = 16
 #: The sketch's own rounding errors come to some tens of machine epsilons.
@@ -125,12 +123,9 @@ def svd(  # type: ignore[misc]
                     "A dry run cannot know the rank that tol will take. Give a rank."
                 )
             width = sketch_width(rank, oversampling, min(operator.shape))
-            passes = _passes_for(operator, runner, width)
-            spaces = workspaces(
-                passes, runner, width, None if store is None else Location.of(store)
-            )
             rounds = 3 if power_iterations is None else power_iterations + 1
-            return forecast_sketch(operator, passes, spaces, rank, width, rounds)
+            scratch = None if store is None else Location.of(store)
+            return forecast_sketch(operator, runner, scratch, rank, width, rounds)
         draft, key = None, None
         if store is not None:
             root = output_location(store, storage_options, operator)
@@ -174,9 +169,11 @@ def factorise(
 ) -> LowRank:
     """`svd` for arguments that have been checked. ``key`` names the matrix and the options."""
     most = min(operator.shape)
-    passes = _passes_for(operator, runner, sketch_width(rank or _FIRST_RANK, oversampling, most))
+    scratch = draft.location / "scratch" if draft else None
+    first = sketch_width(rank or _FIRST_RANK, oversampling, most)
+    passes = passes_for(operator, runner, first, scratch)
     options = {"rank": rank, "tol": tol, "seed": seed, "key": key}
-    sketch, scratch = Sketch(passes, seed), draft.location / "scratch" if draft else None
+    sketch = Sketch(passes, seed)
     saved = SavedSketch(draft.root, key) if draft and key else None
 
     def run(rank: int, power_iterations: int | None, earlier: Factors | None) -> Factors:
@@ -186,7 +183,9 @@ def factorise(
             earlier.left.release()
             earlier.right.release()
             del sketch.data, sketch.model
-        sketch.data, sketch.model = workspaces(passes, runner, width, scratch)
+        own = own_batch(operator, runner, width, scratch)
+        sketch.data, sketch.model = workspaces(passes, runner, width, scratch, own)
+        sketch.by_vectors = ByVectors(operator, runner, own) if own else None
         if earlier is None and saved is not None:
             X, made = saved.restore(sketch)
         if X is None and start is not None:
@@ -220,41 +219,3 @@ def factorise(
     if S.error > tol:
         warn(f"At rank {S.rank:,} the error is {S.error:.2g}, still above tol={tol:g}.")
     return S
-
-
-def sketch_width(rank: int, oversampling: int | None, most: int) -> int:
-    # Whole cache lines of vectors multiply fastest.
-    width = 16 * -(-(rank + max(16, rank // 2)) // 16)
-    return min(most, width if oversampling is None else rank + oversampling)
-
-
-def _passes_for(operator: Operator, runner: Runner, width: int) -> Passes:
-    """Keep fewer blocks loaded, if that lets the whole sketch go through in one pass."""
-    copies = runner.budget.threads + (5 if runner is runner.here else 3)
-    vectors = copies * (width + PROBES) * sum(operator.shape) * operator.dtype.itemsize
-    left = 1 - vectors / max(runner.spare, 1)
-    return operator._passes(runner, resident=left if 0 < left < RESIDENT else RESIDENT)
-
-
-def workspaces(
-    passes: Passes, runner: Runner, width: int, scratch: Location | None
-) -> tuple[Workspace, Workspace]:
-    """Decide where tall matrices live, and how many columns go through a pass at once."""
-    here, spaces = runner.here, []
-    # Each side has a matrix and its successor at any time.
-    needs, room = (
-        [2 * height * width * passes.dtype.itemsize for height in passes.shape],
-        here.spare // 2,
-    )
-    for side, height, need in zip(("data", "model"), passes.shape, needs, strict=True):
-        stored = sum(needs) > room and (need == max(needs) or need > room)
-        if stored and scratch is None:
-            what = f"A sketch of {width:,} vectors"
-            raise here.budget.refuse(what, sum(needs), room, ", or give svd a store")
-        space = Workspace(
-            height, passes.dtype, runner, scratch / side if scratch and stored else None
-        )
-        space.held = 0 if stored else here.reserve(need, 1.0, space)
-        spaces.append(space)
-    spaces[0].batch = spaces[1].batch = passes.widest(width + PROBES, passes.dtype)
-    return spaces[0], spaces[1]

@@ -23,7 +23,7 @@ from terasolve.fingerprint import joint_fingerprint
 from terasolve.grid import Grid
 from terasolve.operators.block import Basis, Block, Rows
 from terasolve.operators.dense import DenseRows
-from terasolve.operators.passes import Passes, Placed
+from terasolve.operators.passes import Passes, Placed, bytes_a_vector
 from terasolve.operators.sparse import SparseRows
 from terasolve.operators.stored import coalesced
 from terasolve.store.location import Location
@@ -116,6 +116,11 @@ class Operator(Described, LinearOperator):  # type: ignore[misc]
         """The size of all blocks once loaded."""
         return sum(block.nbytes for block in self._blocks)
 
+    def _bytes_a_vector(self, runner: Runner) -> dict[Runner, int]:
+        """In a pass of the operator's own precision, before any is made ready."""
+        widths = {id(basis): b.shape[1] for b, basis in zip(self._blocks, self._bases, strict=True)}
+        return bytes_a_vector(self.shape, sum(widths.values()), self.dtype, runner)
+
     def _deviation(self) -> Deviation | None:
         """None if the operator is exact."""
         return None
@@ -124,6 +129,11 @@ class Operator(Described, LinearOperator):  # type: ignore[misc]
     def _stands_for(self) -> str:
         """What a χ² computed with this operator is the χ² of."""
         return "matrix"
+
+    def _some(self, blocks: Sequence[int]) -> "Operator":
+        """The rows of these blocks."""
+        chosen, bases = [self._blocks[i] for i in blocks], [self._bases[i] for i in blocks]
+        return Operator(chosen, self.grid, self.dtype, self._origin, bases)
 
     def _fingerprint(self) -> str | None:
         """A name that changes whenever the matrix does; None if that cannot be known."""

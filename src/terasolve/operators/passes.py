@@ -78,26 +78,11 @@ class Passes:
     def widest(self, vectors: int, dtype: DType) -> int:
         """How many of these vectors to take through one pass, so that they fit the budget."""
         batch = vectors
-        for runner, each in self.bytes_a_vector(dtype).items():
+        for runner, each in bytes_a_vector(self.shape, self._width, dtype, self.runner).items():
             if each > runner.spare:
                 raise runner.budget.refuse("A pass with one vector", each, runner.spare)
             batch = min(batch, runner.spare // each)
-        # Whole vector registers, if there is room for that many.
-        step = 16 if batch >= 16 else 8 if batch >= 8 else 1
-        return batch if batch == vectors else batch - batch % step
-
-    def bytes_a_vector(self, dtype: DType) -> dict[Runner, int]:
-        """What each vector of a pass takes on a worker and in the caller."""
-        (m, n), runner = self.shape, self.runner
-        wide = max(n, self._width) * dtype.itemsize
-        # x, a sum for each thread, and another worker's sum and their total; r, and an offset.
-        worker = (
-            runner.budget.threads + (1 if runner.workers <= 2 else 3)
-        ) * wide + 3 * m * dtype.itemsize // runner.workers
-        if runner is runner.here:
-            return {runner: worker + wide}
-        # x and its coefficients, and then x, two workers' sums and their total.
-        return {runner: worker, runner.here: 4 * wide + 3 * m * dtype.itemsize}
+        return batch if batch == vectors else whole_registers(batch)
 
     def forward(self, x: Array, *, scale: Scale = None) -> Array:
         """scale · A x, for x of shape (n, l)."""
@@ -145,6 +130,25 @@ class Passes:
             term = total if basis is None else basis.adjoint(np.require(total, requirements="W"))
             z = z + term if z.size else term
         return r, np.require(z, requirements=["C", "W"]).view(dtype) if adjoint else z
+
+
+def whole_registers(vectors: int) -> int:
+    """As many of these vectors as fill whole vector registers, if they fill any."""
+    return vectors - vectors % (16 if vectors >= 16 else 8 if vectors >= 8 else 1)
+
+
+def bytes_a_vector(
+    shape: tuple[int, int], width: int, dtype: DType, runner: Runner
+) -> dict[Runner, int]:
+    """What each vector of a pass takes on a worker and in the caller, if blocks are so wide."""
+    wide, tall = max(shape[1], width) * dtype.itemsize, 3 * shape[0] * dtype.itemsize
+    # x, a sum for each thread, and another worker's sum and their total; r, and an offset.
+    copies = runner.budget.threads + (1 if runner.workers <= 2 else 3)
+    worker = copies * wide + tall // runner.workers
+    if runner is runner.here:
+        return {runner: worker + wide}
+    # x and its coefficients, and then x, two workers' sums and their total.
+    return {runner: worker, runner.here: 4 * wide + tall}
 
 
 def _rows_of(array: Array | None, rows: slice) -> Array | None:

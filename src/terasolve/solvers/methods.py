@@ -1,7 +1,7 @@
 """The methods of `solve` by name, and the options that each one takes."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from terasolve import checks
@@ -33,6 +33,15 @@ METHODS = {
     "subspace": Method(subspace.in_subspace, (*_FACTORS, "modes", SMOOTHING_RULE)),
     "truncated": Method(subspace.truncated, (*_FACTORS, "modes", "truncation")),
 }
+
+
+def given_options(options: Mapping[str, object]) -> set[str]:
+    """Those of the options that only some methods take, and that are set."""
+    special = {name for method in METHODS.values() for name in method.options}
+    given = {
+        name for name in special if options.get(name) is not None and options[name] is not False
+    }
+    return given | ({SMOOTHING_RULE} if isinstance(options["smoothing"], str) else set())
 
 
 def pick_method(name: str | None, given: set[str], *, low_rank: bool) -> str:

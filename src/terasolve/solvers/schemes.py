@@ -198,13 +198,4 @@ def _runs_of_rows(operator: Operator, least_rows: int) -> list[Operator]:
         if rows >= least_rows or number == len(operator._blocks):
             ends.append(number)
             rows = 0
-    return [
-        Operator(
-            operator._blocks[a:b],
-            operator.grid,
-            operator.dtype,
-            operator._origin,
-            operator._bases[a:b],
-        )
-        for a, b in itertools.pairwise(ends)
-    ]
+    return [operator._some(range(a, b)) for a, b in itertools.pairwise(ends)]

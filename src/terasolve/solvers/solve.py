@@ -1,7 +1,8 @@
 """`solve`: the regularized least-squares model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields
+from typing import Any, Literal, overload
 
 import numpy as np
 from distributed import Client
@@ -9,33 +10,31 @@ from numpy.typing import ArrayLike
 
 from terasolve import checks
 from terasolve.arrays import Array
-from terasolve.cluster.dask_runner import choose_runner
+from terasolve.cluster.forecast import Forecast
 from terasolve.cluster.memory import MemoryLike
-from terasolve.errors import TerasolveError, warn
-from terasolve.fingerprint import joint_fingerprint
+from terasolve.errors import warn
 from terasolve.grid import GridLike
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import MatrixLike, as_operator
-from terasolve.operators.writing import output_location
-from terasolve.solvers import resume, rules
-from terasolve.solvers.arguments import (
-    checked_factors,
-    checked_modes,
-    checked_truncation,
-    rule_named,
-    same_shape,
-)
-from terasolve.solvers.methods import METHODS, SMOOTHING_RULE, pick_method
+from terasolve.solvers import resume
+from terasolve.solvers.forecast import forecast_solve
+from terasolve.solvers.methods import METHODS
 from terasolve.solvers.model_error import warn_if_large
+from terasolve.solvers.options import Options
 from terasolve.solvers.outliers import without_outliers
 from terasolve.solvers.request import Outcome, Request
 from terasolve.solvers.solution import HISTORY, Solution
-from terasolve.solvers.statement import state
 from terasolve.store.location import PathLike, StorageOptions
 
 
+@overload
 def solve(
+    A: MatrixLike, b: ArrayLike, *, dry_run: Literal[False] = ..., **options: Any
+) -> Solution: ...
+@overload
+def solve(A: MatrixLike, b: ArrayLike, *, dry_run: bool, **options: Any) -> Solution | Forecast: ...
+def solve(  # type: ignore[misc]
     A: MatrixLike,
     b: ArrayLike,
     *,
@@ -61,7 +60,8 @@ def solve(
     storage_options: StorageOptions = None,
     client: Client | None = None,
     memory: MemoryLike = None,
-) -> Solution:
+    dry_run: bool = False,
+) -> Solution | Forecast:
     """Find the model x that minimises the objective below.
 
     ‖(A x − b)/sigma‖² + damping·‖weights·(x − prior)‖² + smoothing·‖roughness (x − prior)‖²
@@ -114,6 +114,8 @@ def solve(
         on from there after an interruption, and removes the state when it has converged.
     storage_options, client, memory
         As in `compress`.
+    dry_run : bool
+        Return a `Forecast`, from solves with two samples of the rows and no preconditioner.
 
     Returns
     -------
@@ -125,92 +127,28 @@ def solve(
     >>> r.x, r.converged
     (array([1., 2.]), True)
     """
+    given = locals()
+    options = Options(**{field.name: given[field.name] for field in fields(Options)})
     operator = as_operator(A, grid)
-    smoothing_rule = rule_named("smoothing", smoothing, sigma)
-    optional = {
-        "preconditioner": preconditioner,
-        "refine": refine,
-        "factors": factors,
-        "rank": rank,
-        "modes": modes,
-        "truncation": truncation,
-        SMOOTHING_RULE: smoothing_rule,
-    }
-    given = {name for name, value in optional.items() if value is not None}
-    name = pick_method(method, given, low_rank=isinstance(operator, LowRank))
-    if {"factors", "rank"} <= given:
-        raise TerasolveError("Give either factors or rank, not both.")
-    default_rule = "gcv" if sigma is None else rules.DISCREPANCY
-    if name == "truncated":
-        if damping or smoothing:
-            raise TerasolveError(
-                "method='truncated' takes a truncation, not a damping or smoothing."
-            )
-        damping, truncation = (
-            0.0,
-            checked_truncation(default_rule if truncation is None else truncation, sigma),
-        )
-    elif damping is None:
-        damping = 0.0 if smoothing_rule or name == "standard-form" else default_rule
-    damping = rule_named("damping", damping, sigma) or checks.number("damping", damping, zero=True)
-    if smoothing_rule and isinstance(damping, str):
-        raise TerasolveError("A rule chooses the damping or the smoothing, not both. See ts.scan.")
-    if outliers is not None and sigma is None:
-        raise TerasolveError("outliers is counted in standard deviations, so it needs sigma.")
-    if max_iterations is None:
-        max_iterations = min(1000 + 30 * operator.shape[1], 100_000)
-    runner = choose_runner(client, memory)
-    statement = state(
-        operator,
-        b,
-        sigma=sigma,
-        weights=weights,
-        prior=prior,
-        runner=runner,
-        smoothing=0.0 if smoothing_rule else smoothing,  # type: ignore[arg-type]
-        roughness="gradient" if smoothing_rule and roughness is None else roughness,
-    )
-    full = None if refine is None else same_shape("refine", as_operator(refine), operator)
-    request = Request(
-        operator,
-        operator._passes(runner),
-        statement,
-        runner,
-        damping,
-        checks.number("rtol", rtol, below=1),
-        checks.integer("max_iterations", max_iterations),
-        checks.integer("seed", seed, least=0),
-        smoothing_rule,
-        truncation,
-        None
-        if preconditioner is None
-        else checked_factors("preconditioner", preconditioner, operator)[0],
-        None if full is None else full._passes(runner, resident=0.5),
-        () if factors is None else checked_factors("factors", factors, operator),
-        checks.rank(rank, operator.shape),
-        checked_modes(modes, operator),
-    )
-    if checkpoint is not None and name == "iterative":
-        used = [part for part in (operator, full, statement.roughness) if part is not None]
-        matrices = joint_fingerprint(*(part._fingerprint() for part in used))
-        if matrices is None:
-            raise TerasolveError(
-                "checkpoint needs matrices whose changes can be noticed: files, arrays, stores, or "
-                "from_rows with a version."
-            )
-        request = replace(
-            request, checkpoint=(output_location(checkpoint, storage_options, operator), matrices)
-        )
-    dropped = np.zeros(0, int)
+    if not dry_run:
+        return solve_with(operator, b, options)
+    options.request(operator, b, options.chosen_method(operator))
+    return forecast_solve(solve_with, operator, np.reshape(b, (operator.shape[0], -1)), options)
+
+
+def solve_with(operator: Operator, b: ArrayLike, options: Options) -> Solution:
+    """`solve`, with its options in one object."""
+    name = options.chosen_method(operator)
+    request, dropped = options.request(operator, b, name), np.zeros(0, int)
     with operator._own_threads():
-        if outliers is None:
+        if options.outliers is None:
             outcome = METHODS[name].run(request)
         else:
-            limit = 3.0 if outliers is True else checks.number("outliers", outliers)
+            limit = 3.0 if options.outliers is True else checks.number("outliers", options.outliers)
             outcome, dropped = without_outliers(METHODS[name].run, request, limit)
     if request.checkpoint is not None and outcome.iterate.converged:
         resume.clear(request.checkpoint[0])
-    return _solution(request, outcome, dropped, operator if full is None else full)
+    return _solution(request, outcome, dropped, options.full_matrix(operator) or operator)
 
 
 def _solution(request: Request, outcome: Outcome, dropped: Array, judge: Operator) -> Solution:

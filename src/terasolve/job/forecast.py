@@ -1,0 +1,54 @@
+"""What a job would cost if nothing were done yet, from a sample of its rows."""
+
+import tempfile
+from dataclasses import replace
+from typing import Any
+
+from terasolve.cluster.dask_runner import choose_runner
+from terasolve.cluster.forecast import Forecast
+from terasolve.compression.compress import compress
+from terasolve.errors import TerasolveError
+from terasolve.job.inputs import Inputs
+from terasolve.job.spec import Job
+from terasolve.lowrank.svd import svd
+from terasolve.operators.operator import Loaded, Operator, Origin
+from terasolve.operators.sample import sample, sample_size
+from terasolve.solvers.forecast import forecast_solve
+from terasolve.solvers.options import Options
+from terasolve.solvers.solve import solve_with
+
+
+def forecast_job(job: Job, inputs: Inputs, where: dict[str, Any]) -> Forecast:
+    """``where`` holds the client and the memory."""
+    if job.svd is not None and job.svd.rank is None:
+        raise TerasolveError("A dry run cannot know the rank that tol will take. Give a rank.")
+    A, runner, stages = inputs.A, choose_runner(**where), {}
+    some, rows = sample(A, sample_size(A, runner), runner)
+    small, M = some, A
+    with tempfile.TemporaryDirectory() as folder:
+        if job.compress is not None:
+            given = {"weights": inputs.weights, **job.compress.options(), **where}
+            stages["compress"] = compress(A, f"{folder}/M.zarr", dry_run=True, **given)
+            small = compress(some, f"{folder}/M.zarr", **given)
+            small, M = _in_memory(small, A.shape[0])
+        if job.svd is not None:
+            given = {**job.svd.options(), **where}
+            stages["svd"] = svd(M, f"{folder}/S.zarr", dry_run=True, **given)
+    options = Options(**inputs.solve_options(job), method=job.solve.chosen_method, **where)
+    options = replace(
+        options,
+        sigma=None if inputs.sigma is None else inputs.sigma[rows],
+        refine=some if job.solve.refine else None,
+        rank=job.svd.rank if job.svd and job.solve.takes_factors else options.rank,
+    )
+    whole = M, A if job.solve.refine else None
+    stages["solve"] = forecast_solve(solve_with, small, inputs.b[rows], options, whole)
+    return Forecast.of_stages(stages)
+
+
+def _in_memory(M: Operator, height: int) -> tuple[Operator, Operator]:
+    """The compressed sample, loaded; and as many copies of it as make about the full height."""
+    blocks = [Loaded(block.load()) for block in M._blocks]
+    loaded = Operator(blocks, M.grid, M.dtype, Origin("compressed sample"), M._bases)
+    count = -(-len(blocks) * height // M.shape[0])
+    return loaded, loaded._some([number % len(blocks) for number in range(count)])

@@ -1,0 +1,63 @@
+"""What a solve would cost, from solving with two samples of the rows."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from terasolve.arrays import Array
+from terasolve.cluster.dask_runner import choose_runner
+from terasolve.cluster.forecast import Forecast
+from terasolve.errors import muted_warnings
+from terasolve.operators.operator import Operator
+from terasolve.operators.sample import sample, sample_size
+from terasolve.operators.sources import as_operator
+from terasolve.solvers.options import Options
+from terasolve.solvers.solution import Solution
+
+#: Model vectors that an iteration holds, and a cluster's delay in each pass.
+_VECTORS, _ROUND_TRIP = 12, 0.03
+
+
+def forecast_solve(
+    solve: Callable[[Operator, Array, Options], Solution],
+    operator: Operator,
+    b: Array,
+    options: Options,
+    whole: tuple[Operator, Operator | None] | None = None,
+) -> Forecast:
+    """``whole`` has the sizes of the matrix and of ``refine``, if those given are samples already.
+
+    Passes grow as a power of the rows, at most their square root, and a pass's time linearly.
+    """
+    runner = choose_runner(options.client, options.memory)
+    full = None if options.refine is None else as_operator(options.refine)
+    matrices = [part for part in whole or (operator, full) if part is not None]
+    most = operator.shape[0] if whole else sample_size(full or operator, runner)
+    method, trials = options.chosen_method(operator), []
+    # The first trial may include compiling.
+    for count in (-(-most // 4), -(-most // 4), most):
+        started = time.perf_counter()
+        some, rows = sample(operator, count, runner)
+        exact = None if full is None else sample(full, count, runner)[0]
+        loading = (time.perf_counter() - started) / rows.size
+        given = options.on_sample(rows, some.shape, method)
+        started = time.perf_counter()
+        with muted_warnings():
+            passes = max(solve(some, b[rows], replace(given, refine=exact)).passes, 1)
+        trials.append((rows.size, passes, (time.perf_counter() - started) / passes))
+    (few, p1, t1), (more, p2, t2) = trials[1:]
+    (m, n), ready = matrices[0].shape, matrices[-1]._passes(runner)
+    power = np.clip(np.log(p2 / p1) / np.log(more / few), 0, 0.5) if more > few else 0.0
+    passes = round(p2 * (m / more) ** power)
+    a_row = max(t2 - t1, 0) / max(more - few, 1)
+    where = ready.runner
+    share = runner.here.budget.threads / (where.workers * where.budget.threads)
+    streamed = 1 - ready.resident / max(ready.share_bytes, 1)
+    a_pass = t2 - a_row * more + a_row * m * share + (0 if where is runner.here else _ROUND_TRIP)
+    seconds = passes * a_pass + loading * m * share * (1 + (passes - 1) * streamed)
+    vectors = 8 * (m + n) * b[0].size * (_VECTORS + (0 if full else passes * options.sweeps))
+    held = min(vectors, runner.here.spare // 2) + ready.resident
+    block = min(where.budget.block, max(block.nbytes for block in matrices[-1]._blocks))
+    return Forecast(8 * n * b[0].size, where.budget.peak(block, held), passes, seconds)
