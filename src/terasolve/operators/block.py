@@ -1,7 +1,7 @@
 """The seam: a row block is a small description that a worker can load and multiply."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, Self, TypeAlias
 
@@ -57,6 +57,10 @@ class Block(ABC):
     def explicit(self) -> bool:
         """Whether the loaded rows are dense or sparse entries, and not just products."""
         return True
+
+    def as_entries(self) -> Sequence["Block"]:
+        """The same rows in explicit blocks, if an implicit one knows a direct way to them."""
+        return [self]
 
     def fingerprint(self, stamps: Stamps) -> str | None:
         """A name that changes whenever the rows do; None if that cannot be known."""

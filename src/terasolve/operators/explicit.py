@@ -22,7 +22,8 @@ def explicit_blocks(
     """
     blocks: list[Block] = []
     origin, bound = operator._origin, {}
-    for block, basis in zip(operator._blocks, operator._bases, strict=True):
+    pairs = zip(operator._blocks, operator._bases, strict=True)
+    for block, basis in ((part, basis) for whole, basis in pairs for part in whole.as_entries()):
         if basis is None and block.explicit:
             row_bytes = operator.shape[1] * operator.dtype.itemsize
             fits = not dense or block.shape[0] * row_bytes <= min(TARGET_BYTES, runner.budget.block)

@@ -1,5 +1,6 @@
 """Travel times along straight rays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,11 +38,19 @@ def straight_rays(sources: ArrayLike, receivers: ArrayLike, grid: Grid) -> Opera
     if not isinstance(grid, Grid) or grid.edges is None:
         raise TerasolveError("Rays need coordinates: use Grid.from_edges, or Grid(shape, edges=).")
     start, end = pairs(sources, receivers, len(grid.shape))
+    version = version_of("straight rays", grid, start, end)
+    return ray_operator(_Rays(start[:, ::-1], end[:, ::-1], grid), len(start), grid, version)
+
+
+def ray_operator(
+    make_rows: Callable[[int, int], Sparse], rays: int, grid: Grid, version: str
+) -> Operator:
+    """Rows that cross each edge of the grid about once."""
     return from_rows(
-        _Rays(start[:, ::-1], end[:, ::-1], grid),
-        shape=(len(start), grid.columns),
+        make_rows,
+        shape=(rays, grid.columns),
         grid=grid,
-        version=version_of("straight rays", grid, start, end),
+        version=version,
         density=min(1.0, sum(grid.shape) / grid.columns),
         block_rows=max(1, _BLOCK_CROSSINGS // sum(grid.shape)),
     )

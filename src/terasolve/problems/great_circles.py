@@ -1,0 +1,70 @@
+"""Travel times along great circles, through cells of latitude and longitude."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from terasolve.arrays import Array, Sparse
+from terasolve.errors import TerasolveError
+from terasolve.grid import Grid
+from terasolve.operators.operator import Operator
+from terasolve.problems.geometry import EARTH_RADIUS, path_ends, version_of
+from terasolve.problems.rays import lengths_in_cells, ray_operator, sorted_steps
+
+
+def great_circle_rays(sources: ArrayLike, receivers: ArrayLike, grid: Grid) -> Operator:
+    """The matrix from slowness in s/m to travel time: each minor arc's length in each cell.
+
+    Parameters
+    ----------
+    sources, receivers : arrays of shape (m, 2)
+        Longitude and latitude in degrees, on a sphere of the Earth's mean radius.
+    grid : Grid
+        With ``edges=(latitude, longitude)`` in degrees. It may cross the date line, as 170 to 190.
+
+    Examples
+    --------
+    >>> grid = Grid((1, 2), edges=([-10, 10], [0, 45, 90]))
+    >>> (great_circle_rays([[0, 0]], [[90, 0]], grid) @ np.eye(2)).round(-3)
+    array([[5004000., 5004000.]])
+    """
+    if not isinstance(grid, Grid) or grid.edges is None or len(grid.shape) != 2:
+        raise TerasolveError("Great circles need Grid(shape, edges=(latitude, longitude)).")
+    if np.abs(grid.edges[0]).max() > 90 or np.ptp(grid.edges[1]) > 360:
+        raise TerasolveError("The grid's edges must be latitudes, then longitudes, in degrees.")
+    start, end = path_ends(sources, receivers)
+    version = version_of("great circles", grid, start, end)
+    return ray_operator(_Arcs(start, end, grid), len(start), grid, version)
+
+
+@dataclass(frozen=True)
+class _Arcs:
+    """An arc is start · cos t + across · sin t."""
+
+    start: Array
+    end: Array
+    grid: Grid
+
+    def __call__(self, first: int, stop: int) -> Sparse:
+        assert self.grid.edges is not None
+        start, end = self.start[first:stop], self.end[first:stop]
+        pole = np.cross(start, end)
+        sine = np.linalg.norm(pole, axis=1)[:, None]
+        across = np.cross(pole / sine, start)
+        angle = np.arctan2(sine, np.sum(start * end, axis=1)[:, None])
+        north, east = map(np.radians, self.grid.edges)
+        normals = np.array([-np.sin(east), np.cos(east), 0 * east])
+        meridians = np.arctan2(-start @ normals, across @ normals) % np.pi
+        highest = np.arctan2(across[:, 2:], start[:, 2:])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            aside = np.arccos(np.sin(north) / np.hypot(across[:, 2:], start[:, 2:]))
+        parallels = np.hstack([highest - aside, highest + aside]) % (2 * np.pi)
+        steps = angle * sorted_steps(np.hstack([meridians, parallels]) / angle)
+        t = (steps[:, 1:] + steps[:, :-1]) / 2
+        x, y, z = (start[:, [a]] * np.cos(t) + across[:, [a]] * np.sin(t) for a in range(3))
+        west = self.grid.edges[1].min()
+        # Rounding must not send an arc along the western edge once around the globe.
+        longitude = np.maximum((np.degrees(np.arctan2(y, x)) - west + 1e-9) % 360 - 1e-9, 0) + west
+        latitude = np.degrees(np.arctan2(z, np.hypot(x, y)))
+        return lengths_in_cells([latitude, longitude], EARTH_RADIUS * np.diff(steps), self.grid)

@@ -1,0 +1,122 @@
+"""From stations to a grid under them, and the depth weights that a potential field needs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.interpolate
+import scipy.spatial
+from numpy.typing import ArrayLike
+
+from terasolve import checks
+from terasolve.arrays import Array
+from terasolve.errors import TerasolveError
+from terasolve.grid import Grid
+from terasolve.problems.geometry import points, prism_grid
+
+#: Far more than any machine solves for, so the cell size must be in other units.
+_MOST_CELLS = 2e9
+
+
+def survey_grid(
+    stations: ArrayLike,
+    *,
+    cell: float | Sequence[float],
+    depth: float,
+    padding: float = 0.0,
+    height: float = 0.0,
+) -> Grid:
+    """Even prisms under a survey, with those above the ground left out.
+
+    Parameters
+    ----------
+    stations : array of shape (m, 3), or a tuple of three arrays
+        Easting, northing and upward coordinates in metres.
+    cell : float, or three of them
+        The cells' size in metres: upward, northing and easting.
+    depth : float
+        How far the grid reaches below the lowest ground.
+    padding : float
+        How far it reaches beyond the stations, to each side.
+    height : float
+        Of the stations above the ground, which is interpolated between them.
+
+    Examples
+    --------
+    >>> survey_grid([[0, 0, 20], [100, 0, 0], [0, 100, 0]], cell=10, depth=50)
+    <Grid 7 x 11 x 11, 660 active>
+    """
+    ground = points("stations", stations) - [0, 0, checks.number("height", height, zero=True)]
+    if np.size(cell) not in (1, 3):
+        raise TerasolveError(f"cell is one size, or (upward, northing, easting), not {cell}.")
+    sizes = np.array([checks.number("cell", size) for size in np.broadcast_to(cell, 3).tolist()])
+    low, high = ground.min(axis=0)[::-1], ground.max(axis=0)[::-1]
+    margin = np.ceil(checks.number("padding", padding, zero=True) / sizes[1:])
+    layers = np.ceil((high[0] - low[0] + checks.number("depth", depth)) / sizes[0] - 1e-9)
+    counts = np.round((high[1:] - low[1:]) / sizes[1:]) + 1 + 2 * margin
+    if layers * counts.prod() > _MOST_CELLS:
+        raise TerasolveError(f"cell={cell} gives {layers * counts.prod():.1e} cells. Use metres.")
+    # Centred, so that gridded stations stand over the middles of cells.
+    level = [
+        middle + size * (np.arange(count + 1) - count / 2)
+        for middle, size, count in zip((low[1:] + high[1:]) / 2, sizes[1:], counts, strict=True)
+    ]
+    return below(Grid.from_edges(high[0] - sizes[0] * np.arange(layers + 1), *level), ground)
+
+
+def below(grid: Grid, ground: ArrayLike) -> Grid:
+    """The grid with only those cells active whose centres are below the ground.
+
+    ``ground`` is points on it, as stations are given. It is linear between them, and beyond them
+    has the height of the nearest.
+
+    Examples
+    --------
+    >>> below(Grid.from_edges([20, 10, 0], [0, 10], [0, 10, 20]), [[5, 5, 12], [15, 5, 20]])
+    <Grid 2 x 1 x 2, 3 active>
+    """
+    places = points("ground", ground)
+    upward, northing, easting = prism_grid(grid).centers
+    known, wanted = places[:, :2], tuple(np.meshgrid(easting, northing))
+    heights = scipy.interpolate.griddata(known, places[:, 2], wanted, "nearest")
+    if np.linalg.matrix_rank(known - known[0], tol=1e-6 * np.ptp(known, axis=0).max()) == 2:
+        between = scipy.interpolate.griddata(known, places[:, 2], wanted)
+        heights = np.where(np.isnan(between), heights, between)
+    active = (upward[:, None, None] < heights) & (True if grid.active is None else grid.active)
+    if not active.any():
+        raise TerasolveError("Every cell is above the ground. Are both given upward, in metres?")
+    return replace(grid, active=None if active.all() else active)
+
+
+def depth_weights(stations: ArrayLike, grid: Grid, *, exponent: float) -> Array:
+    """Model weights that undo the fall of a potential field with depth (Li and Oldenburg, 1998).
+
+    They are depth^−exponent, times the root of the cell's volume so that uneven cells count
+    fairly, over the largest. A cell's depth is its top layer's height to the stations, plus how
+    far it lies under that layer.
+
+    Parameters
+    ----------
+    stations, grid
+        As in `gravity`.
+    exponent : float
+        0.8 to 1 for gravity, and 1.4 to 1.5 for magnetics.
+
+    Examples
+    --------
+    >>> depth_weights([[0, 0, 0]], Grid.from_edges([0, -2, -4], [0, 1], [0, 1]), exponent=1)
+    array([1.        , 0.33333333])
+    """
+    places, edges = points("stations", stations), prism_grid(grid).edges
+    assert edges is not None
+    upward, northing, easting = grid.centers
+    tops = np.maximum(edges[0][1:], edges[0][:-1])[:, None, None]
+    active = np.ones(grid.shape, bool) if grid.active is None else grid.active
+    ground = np.where(active, tops, tops.min()).max(axis=0)
+    columns = scipy.spatial.KDTree(np.stack(np.meshgrid(easting, northing), -1).reshape(-1, 2))
+    clearance = np.median(places[:, 2] - ground.ravel()[columns.query(places[:, :2])[1]])
+    depth = grid.to_columns(max(clearance, 0) + ground - upward[:, None, None])
+    widths = np.ix_(*(np.abs(np.diff(along)) for along in edges))
+    volume = grid.to_columns(widths[0] * widths[1] * widths[2])
+    weights = depth ** -checks.number("exponent", exponent, zero=True) * np.sqrt(volume)
+    return np.asarray(weights / weights.max())
