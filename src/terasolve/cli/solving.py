@@ -49,6 +49,15 @@ def solve(
         str | None, typer.Option(help="A file of models to add to the subspace.")
     ] = None,
     truncation: Annotated[str | None, typer.Option(help="Terms to keep, or a rule.")] = None,
+    bounds: Annotated[
+        str | None, typer.Option(help="LOWER,UPPER: each a number, a file, or empty.")
+    ] = None,
+    norm: Annotated[float, typer.Option(help="The p of the damping term, from 0 to 2.")] = 2,
+    smoothing_norm: Annotated[int, typer.Option(help="1 for total variation.")] = 2,
+    wavelet: Annotated[str | None, typer.Option(help="Take --norm 1 of its coefficients.")] = None,
+    radius: Annotated[float | None, typer.Option(help="The largest ℓ1 norm allowed.")] = None,
+    coupling: Annotated[float | None, typer.Option(help="Of ADMM or SR3.")] = None,
+    inner: Annotated[str | None, typer.Option(help="The solver within each outer step.")] = None,
     rtol: Annotated[float, typer.Option(help="The relative error allowed in the model.")] = 1e-6,
     max_iterations: Annotated[int | None, typer.Option(help="Stop after this many.")] = None,
     seed: options.Seed = 0,
@@ -61,7 +70,7 @@ def solve(
     memory: options.Memory = None,
     dry_run: options.DryRun = False,
 ) -> None:
-    """Find the damped and smoothed least-squares model."""
+    """Find the regularized least-squares model."""
     started = time.monotonic()
     names = ["model", "convergence", "lcurve", "spectrum", "picard"] if figures else []
     pictures = {name: files.claim(f"{figures}/{name}.png", overwrite) for name in names}
@@ -87,6 +96,13 @@ def solve(
             rank=rank,
             modes=files.values(modes),
             truncation=int(truncation) if truncation and truncation.isdecimal() else truncation,
+            bounds=None if bounds is None else [files.values(s or None) for s in bounds.split(",")],
+            norm=norm,
+            smoothing_norm=smoothing_norm,
+            wavelet=wavelet,
+            radius=radius,
+            coupling=coupling,
+            inner=inner,
             rtol=rtol,
             max_iterations=max_iterations,
             checkpoint=checkpoint,

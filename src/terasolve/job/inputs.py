@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from terasolve import checks
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
@@ -13,10 +11,12 @@ from terasolve.formats.models import model_encoder
 from terasolve.formats.vectors import read_named_vector
 from terasolve.grid import column_values
 from terasolve.job.loading import JobFile
-from terasolve.job.spec import Job
+from terasolve.job.spec import Job, Matrix
+from terasolve.job.survey import survey_inputs
 from terasolve.opening import open_matrix
 from terasolve.operators.operator import Operator
 from terasolve.operators.roughness import KINDS
+from terasolve.solvers.penalty import checked_bounds
 from terasolve.solvers.statement import roughness_operator
 
 
@@ -28,41 +28,41 @@ class Inputs:
     weights: Array | None
     prior: Array | None
     roughness: str | Operator | None
+    bounds: tuple[Array, Array] | None
+    stations: Array | None
 
     def solve_options(self, job: Job) -> dict[str, Any]:
         """For `solve`, apart from the method and the operators that earlier stages make."""
-        own = {name: getattr(self, name) for name in ("sigma", "weights", "prior", "roughness")}
+        names = "sigma", "weights", "prior", "roughness", "bounds"
+        own = {name: getattr(self, name) for name in names}
         return job.solve.options("preconditioner", "refine", "method") | own
 
 
 def read_inputs(file: JobFile) -> Inputs:
     job, options = file.job, file.storage_options
+    reading = {"decimal": job.data.decimal, "dtype": job.matrix and job.matrix.dtype}
 
-    matrix, reading = job.matrix, {"decimal": job.data.decimal, "dtype": job.matrix.dtype}
+    def read(given: str) -> Array:
+        return read_named_vector(file.path(given), options, **reading)
 
     def values(given: float | str) -> Array | float:
-        return (
-            read_named_vector(file.path(given), options, **reading)
-            if isinstance(given, str)
-            else given
-        )
+        return read(given) if isinstance(given, str) else given
 
-    active = None if matrix.active is None else np.asarray(values(matrix.active))
-    layout = file.path(matrix.grid) if isinstance(matrix.grid, str) else matrix.grid
-    grid = named_grid(layout, active, matrix.untransformed, matrix.grid_order, options)
-    source = (
-        file.path(matrix.source)
-        if isinstance(matrix.source, str)
-        else list(map(file.path, matrix.source))
-    )
-    hints = matrix.model_dump(include={"key", "shape", "dtype", "order", "base"})
-    A = open_matrix(source, grid=grid, storage_options=options, **hints)
+    sigma = weights = prior = bounds = stations = None
+    if job.survey is not None:
+        A, stations, weights = survey_inputs(job.survey, file, read)
+    else:
+        assert job.matrix is not None
+        A = _open(job.matrix, file, None if job.matrix.active is None else read(job.matrix.active))
     for ending in job.exports:
         model_encoder(ending, A.grid)
-    (m, n), sigma, weights, prior = A.shape, None, None, None
+    m, n = A.shape
     b = checks.vector("b", values(job.data.b), m, "rows")
+    b = job.data.scale * (b - (b.mean() if isinstance(job.data.offset, str) else job.data.offset))
     if job.data.sigma is not None:
-        sigma = checks.positive_vector("sigma", values(job.data.sigma), m, "rows")
+        sigma = abs(job.data.scale) * checks.positive_vector(
+            "sigma", values(job.data.sigma), m, "rows"
+        )
     if job.model.weights is not None:
         weights = checks.positive_vector(
             "weights", column_values(values(job.model.weights), A.grid), n, "columns"
@@ -71,6 +71,8 @@ def read_inputs(file: JobFile) -> Inputs:
         prior = checks.vector(
             "prior", column_values(values(job.model.prior), A.grid), n, "columns", scalar=True
         )
+    if job.solve.bounds is not None:
+        bounds = checked_bounds(list(map(values, job.solve.bounds)), A.grid)
     roughness: str | Operator | None = job.solve.roughness
     if isinstance(roughness, str) and roughness not in KINDS:
         roughness = roughness_operator(
@@ -82,4 +84,19 @@ def read_inputs(file: JobFile) -> Inputs:
         A.grid.shape
     ):
         raise TerasolveError(f"report.checkerboard needs a size for each axis of {A.grid.shape}.")
-    return Inputs(A, b, sigma, weights, prior, roughness)
+    return Inputs(A, b, sigma, weights, prior, roughness, bounds, stations)
+
+
+def _open(matrix: Matrix, file: JobFile, active: Array | None) -> Operator:
+    layout, options = (
+        file.path(matrix.grid) if isinstance(matrix.grid, str) else matrix.grid,
+        file.storage_options,
+    )
+    grid = named_grid(layout, active, matrix.untransformed, matrix.grid_order, options)
+    source = (
+        file.path(matrix.source)
+        if isinstance(matrix.source, str)
+        else list(map(file.path, matrix.source))
+    )
+    hints = matrix.model_dump(include={"key", "shape", "dtype", "order", "base"})
+    return open_matrix(source, grid=grid, storage_options=options, **hints)

@@ -167,7 +167,12 @@ class _Stages:
             "matrix": A._fingerprint(),
             "roughness": rough._fingerprint() if isinstance(rough, Operator) else str(rough),
             "vectors": fingerprint(
-                inputs.b, inputs.sigma, inputs.weights, inputs.prior, A.grid._fingerprint
+                inputs.b,
+                inputs.sigma,
+                inputs.weights,
+                inputs.prior,
+                A.grid._fingerprint,
+                *(inputs.bounds or ()),
             ),
         }
         self.record["matrix"] = A._facts()
@@ -195,6 +200,7 @@ class _Stages:
                     inputs.weights,
                     self._predicted(M, solution),
                     self.job.report.label,
+                    inputs.stations,
                 )
         files = {
             f"model.{ending}": model_encoder(ending, A.grid)(solution.x, A.grid, "model")
@@ -306,7 +312,8 @@ class _Stages:
         self, inputs: Inputs, M: Operator, S: LowRank | None, r: Solution
     ) -> Recovery | None:
         size, spec = self.job.report.checkerboard, self.job.solve
-        if size is False or not r.converged:
+        linear = spec.norm == spec.smoothing_norm == 2 and spec.chosen_method != "irls"
+        if size is False or not (r.converged and linear):
             return None
         with self._stage("checkerboard") as stage:
             board = checkerboard(
@@ -320,7 +327,8 @@ class _Stages:
                 preconditioner=S if spec.preconditioner else None,
                 factors=S if spec.takes_factors else None,
                 truncation=r.truncation,
-                method=spec.chosen_method,
+                rank=spec.rank,
+                method=None if spec.bounds else spec.chosen_method,
                 **self.where,
             )
             stage["correlation"] = board.correlation
@@ -350,4 +358,6 @@ def _without_secrets(value: Any) -> Any:
         return {key: _without_secrets(inner) for key, inner in value.items()}
     if isinstance(value, list):
         return list(map(_without_secrets, value))
+    if isinstance(value, float) and not np.isfinite(value):
+        return str(value)  # JSON has no infinity.
     return scrubbed(value) if isinstance(value, str) else value

@@ -11,11 +11,13 @@ from terasolve.cluster.memory import parse_memory
 from terasolve.compression.filters import wavelet_names
 from terasolve.errors import TerasolveError
 from terasolve.solvers import rules
-from terasolve.solvers.methods import METHODS, given_options, pick_method
+from terasolve.solvers.defaults import regularization
+from terasolve.solvers.methods import METHODS, pick_method
 
 FORMAT_VERSION = 1
 
 Checked = TypeVar("Checked")
+Finite = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Share = Annotated[float, Field(gt=0, lt=1)]
@@ -53,15 +55,60 @@ class Matrix(Table):
     untransformed: list[int] = []
 
 
+class Survey(Table):
+    field: Literal["gravity", "magnetic"]
+    easting: str
+    northing: str
+    upward: str | None = None
+    downward: str | None = None
+    #: Of the stations above the ground.
+    height: NonNegative = 0.0
+    #: A mesh file; or else the sizes of a grid to be made.
+    grid: str | None = None
+    active: str | None = None
+    cell: Positive | Annotated[list[Positive], Field(min_length=3, max_length=3)] | None = None
+    depth: Positive | None = None
+    padding: NonNegative = 0.0
+    #: Of the depth weights.
+    exponent: NonNegative | None = None
+    intensity: Positive | None = None
+    inclination: Annotated[float, Field(ge=-90, le=90)] | None = None
+    declination: Annotated[float, Field(ge=-360, le=360)] | None = None
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if (self.upward is None) == (self.downward is None):
+            raise ValueError("Give the stations' heights as either upward or downward.")
+        made = self.cell and self.depth and not (self.grid or self.active)
+        if not (made or (self.grid and not (self.cell or self.depth or self.padding))):
+            raise ValueError("Give either cell and depth, or a mesh file as grid.")
+        inducing = {value is None for value in (self.intensity, self.inclination, self.declination)}
+        if inducing != {self.field == "gravity"}:
+            raise ValueError(
+                "A magnetic survey, and only that, needs intensity, inclination and declination."
+            )
+        return self
+
+
 class Data(Table):
     b: str
+    #: The data in use are scale · (b − offset).
+    scale: Finite = 1.0
+    offset: Finite | Literal["mean"] = 0.0
     sigma: Positive | str | None = None
     decimal: Literal[".", ","] | None = None
+
+    @field_validator("scale")
+    @classmethod
+    def _is_not_zero(cls, scale: float) -> float:
+        if not scale:
+            raise ValueError("A scale of 0 leaves no data.")
+        return scale
 
 
 class Model(Table):
     weights: Positive | str | None = None
-    prior: Annotated[float, Field(allow_inf_nan=False)] | str | None = None
+    prior: Finite | str | None = None
 
 
 class Compress(Table):
@@ -101,6 +148,14 @@ class Solve(Table):
     outliers: Positive | None = None
     method: str | None = None
     truncation: Count | str | None = None
+    rank: Count | None = None
+    bounds: Annotated[list[float | str], Field(min_length=2, max_length=2)] | None = None
+    norm: Annotated[float, Field(ge=0, le=2)] = 2
+    smoothing_norm: Literal[1, 2] = 2
+    wavelet: str | None = None
+    radius: Positive | None = None
+    coupling: Positive | None = None
+    inner: str | None = None
     rtol: Share = 1e-6
     max_iterations: Count | None = None
     seed: Index = 0
@@ -116,12 +171,11 @@ class Solve(Table):
 
     @property
     def chosen_method(self) -> str:
-        given = given_options(self.model_dump())
-        return _passes(functools.partial(pick_method, low_rank=False), self.method, given)
+        return _passes(functools.partial(pick_method, low_rank=False), self.model_dump())
 
     @property
     def takes_factors(self) -> bool:
-        return "factors" in METHODS[self.chosen_method].options
+        return "factors" in METHODS[self.chosen_method].options and self.rank is None
 
 
 class Report(Table):
@@ -158,7 +212,8 @@ class Job(Table):
     keep_runs: Count | None = None
     #: Formats to write the model in, beside .npy.
     exports: list[Literal["csv", "nc", "vtr", "vtk", "mod"]] = []
-    matrix: Matrix
+    matrix: Matrix | None = None
+    survey: Survey | None = None
     data: Data
     model: Model = Model()
     compress: Compress | None = None
@@ -178,13 +233,16 @@ class Job(Table):
     @model_validator(mode="after")
     def _stages_fit_together(self) -> Self:
         solve = self.solve
+        if (self.matrix is None) == (self.survey is None):
+            raise ValueError("Give either a [matrix] table or a [survey] table.")
         if (solve.preconditioner or solve.takes_factors) and self.svd is None:
             raise ValueError("[solve] uses low-rank factors, so add an [svd] table.")
         if solve.refine and self.compress is None:
             raise ValueError("Without [compress] the solve is already exact, so drop refine.")
-        if isinstance(solve.damping, str) and isinstance(solve.smoothing, str):
-            raise ValueError("A rule chooses the damping or the smoothing, not both.")
         trusting = {solve.damping, solve.smoothing, solve.truncation} & set(rules.NEED_SIGMA)
         if (trusting or solve.outliers) and self.data.sigma is None:
             raise ValueError("[solve] needs the noise level, so add sigma to [data].")
+        _passes(
+            regularization, solve.model_dump() | {"sigma": self.data.sigma}, solve.chosen_method
+        )
         return self

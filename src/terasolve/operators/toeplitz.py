@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 from dask.system import CPU_COUNT
 
-from terasolve.arrays import Array
+from terasolve.arrays import Array, spans
 from terasolve.cluster.threads import side_by_side
 from terasolve.fingerprint import joint_fingerprint
 from terasolve.grid import Grid
@@ -48,6 +48,11 @@ class Toeplitz(Implicit):
     def nbytes(self) -> int:
         return self.spectra.nbytes + self.places.nbytes
 
+    @property
+    def _groups(self) -> list[slice]:
+        """Layers that are transformed together, within the cache."""
+        return spans(len(self.spectra), max(1, (1 << 20) // self.spectra[0].nbytes))
+
     def as_entries(self) -> Sequence[Block]:
         return self.entries
 
@@ -58,12 +63,15 @@ class Toeplitz(Implicit):
         y = np.empty((self.shape[0], x.shape[1]), x.dtype)
 
         def column(number: int) -> None:
-            cells = np.nan_to_num(self.grid.to_cells(x[:, number].astype(float)), copy=False)
+            cells = self.grid.to_cells(x[:, number].astype(float))
+            if self.grid.active is not None:
+                cells[~self.grid.active] = 0
             total = np.zeros_like(self.spectra[0])
-            for spectrum, layer in zip(self.spectra, cells, strict=True):
-                # The padding is all zeros, so only the layer's own lines are transformed first.
-                lines = scipy.fft.fft(scipy.fft.rfft(layer, self.padded[1]), self.padded[0], axis=0)
-                total += spectrum * np.conj(lines, out=lines)
+            for layers in self._groups:
+                # The padding is all zeros, so only the layers' own lines are transformed first.
+                lines = scipy.fft.rfft(cells[layers], self.padded[1])
+                lines = scipy.fft.fft(lines, self.padded[0], axis=1)
+                total += np.einsum("kji,kji->ji", self.spectra[layers], np.conj(lines, out=lines))
             y[:, number] = scipy.fft.irfft2(total, self.padded).ravel()[self.places]
 
         _each(column, x.shape[1])
@@ -76,9 +84,9 @@ class Toeplitz(Implicit):
             spread = np.bincount(self.places, y[:, number], self.padded[0] * self.padded[1])
             data = scipy.fft.rfft2(spread.reshape(self.padded)).conj()
             cells = np.empty(self.grid.shape)
-            for spectrum, layer in zip(self.spectra, cells, strict=True):
-                lines = scipy.fft.ifft(spectrum * data, axis=0, overwrite_x=True)[:north]
-                layer[:] = scipy.fft.irfft(lines, self.padded[1])[:, :east]
+            for layers in self._groups:
+                lines = scipy.fft.ifft(self.spectra[layers] * data, axis=1, overwrite_x=True)
+                cells[layers] = scipy.fft.irfft(lines[:, :north], self.padded[1])[:, :, :east]
             total[:, number] += self.grid.to_columns(cells)
 
         _each(column, y.shape[1])

@@ -7,7 +7,7 @@ from terasolve.problems.magnetic import magnetic
 from terasolve.problems.rays import straight_rays
 from terasolve.problems.surface_waves import finite_frequency
 from terasolve.problems.survey import below, depth_weights, survey_grid
-from terasolve.problems.synthetic import Problem, crosswell, gravity_survey
+from terasolve.problems.synthetic import Problem, crosswell, gravity_survey, gridded_survey
 
 __all__ = [
     "Problem",
@@ -19,6 +19,7 @@ __all__ = [
     "gravity",
     "gravity_survey",
     "great_circle_rays",
+    "gridded_survey",
     "magnetic",
     "straight_rays",
     "survey_grid",

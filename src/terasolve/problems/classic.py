@@ -78,6 +78,30 @@ def _laplace(solution: Callable[[Array], Array]) -> Callable[[int], tuple[Array,
     return make
 
 
+def _spike_train(n: int) -> Array:
+    x = np.zeros(n)
+    x[(n * np.array([0.15, 0.4, 0.6, 0.85])).astype(int)] = 1.0, -0.6, 0.8, -1.0
+    return x
+
+
+def _spikes(n: int) -> tuple[Array, Array]:
+    """Spiky deconvolution."""
+    s, t, _ = _midpoints(0, 1, n)
+    squares = ((s - t) / 0.05) ** 2
+    return (1 - squares) * np.exp(-squares), _spike_train(n)
+
+
+def _sensing(n: int) -> tuple[Array, Array]:
+    """Compressed sensing, from a fifth as many random samples."""
+    return np.random.default_rng(0).standard_normal((max(n // 5, 1), n)), _spike_train(n)
+
+
+def _steps(n: int) -> tuple[Array, Array]:
+    """A blocky signal under a Gaussian blur."""
+    s, t, _ = _midpoints(0, 1, n)
+    return np.exp(-(((s - t) / 0.05) ** 2)), np.cumsum(_spike_train(n))
+
+
 _PROBLEMS = {
     "shaw": _shaw,
     "gravity": _gravity,
@@ -88,17 +112,22 @@ _PROBLEMS = {
     "laplace-2": _laplace(lambda t: 1 - np.exp(-t / 2)),
     "laplace-3": _laplace(lambda t: t**2 * np.exp(-t / 2)),
     "laplace-4": _laplace(lambda t: (t > 2).astype(float)),
+    "spikes": _spikes,
+    "sensing": _sensing,
+    "steps": _steps,
 }
 
 
 def classic(name: str, n: int = 200, *, noise: float = 0.01, seed: int = 0) -> Problem:
-    """A classic ill-posed problem with an n × n matrix.
+    """A classic ill-posed problem with n unknowns.
 
     Parameters
     ----------
     name : str
         ``"shaw"``, ``"gravity"``, ``"foxgood"``, ``"heat"``, ``"phillips"``, or the inverse
-        Laplace transform with one of four solutions, ``"laplace-1"`` to ``"laplace-4"``.
+        Laplace transform with one of four solutions, ``"laplace-1"`` to ``"laplace-4"``. Or one of
+        Luiken's (2021, §6.1.1) for an ℓ₁ term, with solutions of our own: ``"spikes"``,
+        ``"sensing"`` (n/5 rows) and ``"steps"``.
     n : int
     noise : float
         The noise's standard deviation over the RMS of the data.

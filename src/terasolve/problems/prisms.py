@@ -18,7 +18,7 @@ from terasolve.grid import Grid
 Corners: TypeAlias = Callable[[Array, Array, Array, Scratch], Array]
 
 #: Corners at a time, so that their arguments stay in cache.
-_CORNERS = 1 << 13
+_CORNERS = 1 << 15
 #: A station in the plane of a face stands this far from it, which takes the one-sided limit.
 _HAIR = 1e-30
 
@@ -77,14 +77,18 @@ def fill_cells(corners: Corners, offsets: list[Array], cells: Array, scratch: Sc
 @kernel
 def _differences(values: Array, first: int, sign: float, above: Array, cells: Array) -> None:
     """``above`` carries the double differences of the last layer of corners to the next."""
+    here = np.empty(above.shape[1])
     for k in range(values.shape[0]):
         for j in range(above.shape[0]):
             near, far, last = values[k, j], values[k, j + 1], above[j]
-            target = cells[max(first + k - 1, 0), j]
             for i in range(last.size):
-                here = (far[i + 1] - far[i]) - (near[i + 1] - near[i])
-                target[i] = sign * (here - last[i]) if first + k else 0.0
-                last[i] = here
+                here[i] = (far[i + 1] - far[i]) - (near[i + 1] - near[i])
+            if first + k:
+                target = cells[first + k - 1, j]
+                for i in range(last.size):
+                    target[i] = sign * (here[i] - last[i])
+            for i in range(last.size):
+                last[i] = here[i]
 
 
 @kernel

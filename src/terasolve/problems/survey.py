@@ -54,6 +54,8 @@ def survey_grid(
     margin = np.ceil(checks.number("padding", padding, zero=True) / sizes[1:])
     layers = np.ceil((high[0] - low[0] + checks.number("depth", depth)) / sizes[0] - 1e-9)
     counts = np.round((high[1:] - low[1:]) / sizes[1:]) + 1 + 2 * margin
+    if len(ground) > 2 and (high[1:] - low[1:] < sizes[1:] / 2).all():
+        raise TerasolveError("All stations lie within one cell. Give metres, not degrees.")
     if layers * counts.prod() > _MOST_CELLS:
         raise TerasolveError(f"cell={cell} gives {layers * counts.prod():.1e} cells. Use metres.")
     # Centred, so that gridded stations stand over the middles of cells.

@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.optimize
 
 from terasolve import checks
 from terasolve.arrays import Array, norm
 from terasolve.grid import Grid
 from terasolve.operators.operator import Operator
 from terasolve.problems.gravity import gravity
+from terasolve.problems.magnetic import magnetic
 from terasolve.problems.rays import straight_rays
+from terasolve.problems.survey import depth_weights
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,7 +26,7 @@ class Problem:
         ``A @ x`` plus Gaussian noise of standard deviation ``sigma``.
     x : array
         The true model.
-    sigma : float
+    sigma : float or array
     weights : array or None
         Model weights that suit the problem.
     """
@@ -31,11 +34,11 @@ class Problem:
     A: Operator
     b: Array
     x: Array
-    sigma: float
+    sigma: float | Array
     weights: Array | None = None
 
     def __repr__(self) -> str:
-        return f"<Problem with sigma {self.sigma:.3g} on {self.A!r}>"
+        return f"<Problem with sigma {np.mean(self.sigma):.3g} on {self.A!r}>"
 
 
 def add_noise(exact: Array, noise: float, rng: np.random.Generator) -> tuple[Array, float]:
@@ -131,3 +134,58 @@ def crosswell(rays: int = 20, *, cells: int = 50, noise: float = 0.01, seed: int
     x = 5e-5 * (slow - fast).ravel()
     b, sigma = add_noise(A @ x, noise, np.random.default_rng(checks.integer("seed", seed, least=0)))
     return Problem(A, b, x, sigma)
+
+
+def gridded_survey(field: str = "gravity", *, scale: int = 4, seed: int = 0) -> Problem:
+    """A dipping dike and five boxes under gridded stations, after Hogue (2020, §4.5.4).
+
+    The ground is that of `gravity_survey`, with a station on each cell of its surface. The bodies
+    have 1,000 kg/m³, or susceptibilities of 0.06 and 0.04 in a field of 47,000 nT that dips by
+    50°. The noise is 2 % of each datum plus a floor, for a signal-to-noise ratio of 24 dB.
+
+    Parameters
+    ----------
+    field : {"gravity", "magnetic"}
+    scale : int
+        The grid is this many times 2 × 15 × 25 cells.
+    seed : int
+
+    Examples
+    --------
+    >>> gridded_survey("magnetic", scale=1).A.shape
+    (375, 750)
+    """
+    is_gravity = checks.choice("field", field, ("gravity", "magnetic")) == "gravity"
+    counts = checks.integer("scale", scale) * np.array([2, 15, 25]) + 1
+    grid = Grid.from_edges(*map(np.linspace, (0, 0, 0), (-400, 1200, 2000), counts))
+    up, north, east = np.ix_(*grid.centers)
+    dike = [((50 * k, 50 * k + 50), (700, 1000), (200 + 60 * k, 400 + 60 * k)) for k in range(1, 7)]
+    strong = [*dike, ((50, 350), (200, 300), (1600, 1700)), ((50, 150), (940, 1020), (1140, 1220))]
+    weak = [
+        ((50, 200), (160, 400), (240, 600)),
+        ((100, 300), (200, 500), (960, 1260)),
+        ((50, 250), (740, 1000), (1500, 1800)),
+    ]
+    model = np.zeros(grid.shape)
+    for bodies, susceptibility in [(strong, 0.06), (weak, 0.04)]:
+        for sides in bodies:
+            inside = [
+                (a <= c) & (c < b) for c, (a, b) in zip((-up, north, east), sides, strict=True)
+            ]
+            model[inside[0] & inside[1] & inside[2]] = 1000 if is_gravity else susceptibility
+    stations = np.stack(np.broadcast_arrays(east, north, 0.0), axis=-1).reshape(-1, 3)
+    A = (
+        gravity(stations, grid, dtype="float64")
+        if is_gravity
+        else magnetic(
+            stations, grid, intensity=47_000, inclination=50, declination=2, dtype="float64"
+        )
+    )
+    exact = A @ model.ravel()
+    floor = scipy.optimize.brentq(
+        lambda f: norm(0.02 * np.abs(exact) + f) / norm(exact) - 10 ** (-24 / 20), 0, norm(exact)
+    )
+    sigma = 0.02 * np.abs(exact) + floor
+    noise = np.random.default_rng(checks.integer("seed", seed, least=0)).standard_normal(exact.size)
+    weights = depth_weights(stations, grid, exponent=0.8 if is_gravity else 1.4)
+    return Problem(A, exact + sigma * noise, model.ravel(), sigma, weights)

@@ -18,6 +18,7 @@ from terasolve.store.chunks import Json
 _HEADINGS = {
     "model": "Model",
     "fit": "Fit to the data",
+    "stations": "Data at the stations",
     "lcurve": "Choice of the parameter",
     "convergence": "Convergence",
     "spectrum": "Singular values",
@@ -50,11 +51,15 @@ def figures(
     weights: ArrayLike | None,
     predicted: Array | None,
     label: str,
+    stations: Array | None = None,
 ) -> dict[str, bytes]:
     """Every figure that can be drawn of a solve, as PNG."""
     drawn = {"model": plot.slices(solution.x, solution.grid, label=label)}
     if predicted is not None:
         drawn["fit"] = plot.fit(b, predicted, sigma=sigma)
+    if predicted is not None and stations is not None:
+        maps = {"observed": b, "observed − predicted": b - predicted}
+        drawn["stations"] = plot.stations(stations, maps)
     if solution.curve is not None:
         drawn["lcurve"] = plot.lcurve(solution)
     if solution.iterations:

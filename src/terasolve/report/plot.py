@@ -12,7 +12,7 @@ from terasolve.cluster.dask_runner import choose_runner
 from terasolve.errors import TerasolveError
 from terasolve.operators.lowrank import LowRank
 from terasolve.report.canvas import new_figure
-from terasolve.report.slices import slices
+from terasolve.report.slices import slices, stations
 from terasolve.solvers.factors import WeightedFactors
 from terasolve.solvers.rules import DISCREPANCY
 from terasolve.solvers.solution import Solution
@@ -21,7 +21,7 @@ from terasolve.solvers.statement import state
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "fit", "lcurve", "picard", "slices", "spectrum"]
+__all__ = ["convergence", "fit", "lcurve", "picard", "slices", "spectrum", "stations"]
 
 _MOST_POINTS = 20_000
 
@@ -78,6 +78,8 @@ def picard(
 def lcurve(solution: Solution) -> Figure:
     """The L-curve of a solve whose parameter a rule chose, beside that rule's criterion.
 
+    Under an ℓ₁ term it is the Pareto curve.
+
     Examples
     --------
     >>> shaw = ts.problems.classic("shaw")
@@ -97,16 +99,27 @@ def lcurve(solution: Solution) -> Figure:
     figure = new_figure(10, 3.8)
     left, right = figure.subplots(1, 2)
     label = f"{curve.parameter} {curve.chosen:.3g}"
-    left.loglog(chi2[shown], norms[shown])
+    weighed = "roughness" if curve.parameter == "smoothing" else "weighted model"
+    if curve.power == 1:
+        across, up = norms, np.sqrt(chi2)
+        left.set(xlabel=f"ℓ₁ norm of the {weighed}", ylabel="√χ²", title="Pareto curve")
+    else:
+        across, up = chi2, norms
+        left.set(
+            xscale="log",
+            yscale="log",
+            xlabel="χ²",
+            ylabel=f"norm of the {weighed}",
+            title="L-curve",
+        )
+    left.plot(across[shown], up[shown])
     left.plot(
-        *(np.interp(curve.chosen, values, v) for v in (chi2, norms)), "o", color="C3", label=label
+        *(np.interp(curve.chosen, values, v) for v in (across, up)), "o", color="C3", label=label
     )
-    weighed = "roughness" if curve.parameter == "smoothing" else "weighted model norm"
-    left.set(xlabel="χ²", ylabel=weighed, title="L-curve")
     left.legend()
     names = {
         DISCREPANCY: ("χ²", chi2),
-        "lcurve": ("curvature", -score),
+        "lcurve": ("curvature" if curve.power == 2 else "depth of the corner", -score),
         "upre": ("risk + 1", score + 1),
     }
     name, drawn = names.get(curve.rule, ("criterion", score))

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from terasolve import checks
 from terasolve.arrays import Array
 from terasolve.grid import Grid, GridLike, grid_for
+from terasolve.problems.geometry import points
 from terasolve.report.canvas import new_figure
 
 if TYPE_CHECKING:
@@ -60,18 +62,47 @@ def slices(
     return figure
 
 
+def stations(places: ArrayLike, values: Mapping[str, ArrayLike]) -> Figure:
+    """Maps of values at stations, each on its own colour scale; or profiles, along one line.
+
+    Examples
+    --------
+    >>> stations([[0, 0, 0], [9, 0, 0], [0, 9, 0]], {"mGal": [1, 2, 3]}).savefig("data.png")
+    """
+    level = points("stations", places)[:, :2]
+    spans, figure = np.ptp(level, axis=0), new_figure(5.2 * len(values), 4.0)
+    names = "easting (m)", "northing (m)"
+    for axes, (title, given) in zip(
+        figure.subplots(1, len(values), squeeze=False)[0], values.items(), strict=True
+    ):
+        _plain_ticks(axes)
+        data = checks.vector(title, given, len(level), "stations").real
+        if spans.min() <= 0.02 * spans.max():
+            axes.plot(level[:, spans.argmax()], data, ".")
+            axes.set(xlabel=names[spans.argmax()], title=_plain(title))
+            continue
+        size = np.clip(12_000 / len(level), 1, 30)
+        figure.colorbar(axes.scatter(*level.T, size, data, linewidths=0, **_colour_scale(data)))
+        axes.set(
+            xlabel=names[0], ylabel=names[1], title=_plain(title), aspect="equal", facecolor="0.85"
+        )
+    return figure
+
+
 def _cuts(values: Array) -> list[dict[int, int]]:
     """For each picture, the index at which each hidden axis is held."""
     strength = np.nan_to_num(values - np.nanmedian(values)) ** 2
     strongest = {}
-    for axis in range(values.ndim - 1):
+    for axis in range(values.ndim):
         profile = np.moveaxis(strength, axis, 0).reshape(values.shape[axis], -1).sum(axis=1)
         tied = np.flatnonzero(profile >= 0.999 * profile.max())
         strongest[axis] = int(tied[len(tied) // 2])
     map_view = {axis: strongest[axis] for axis in range(values.ndim - 2)}
     if values.ndim == 2:
         return [map_view]
-    return [map_view, {axis: index for axis, index in strongest.items() if axis != 0}]
+    # A profile is shown along its length.
+    across = values.ndim - (1 if values.shape[-2] > 2 * values.shape[-1] else 2)
+    return [map_view, {axis: strongest[axis] for axis in [*range(1, values.ndim - 2), across]}]
 
 
 def _colour_scale(values: Array) -> dict[str, Any]:
@@ -90,9 +121,16 @@ def _image(
     section = values[tuple(cut.get(axis, slice(None)) for axis in range(values.ndim))]
     mesh = axes.pcolormesh(edges[horizontal], edges[vertical], section, rasterized=True, **colours)
     axes.set(xlabel=_title(grid, horizontal), ylabel=_title(grid, vertical), facecolor="0.85")
+    _plain_ticks(axes)
     if grid.edges is None and vertical == 0:
         axes.set_ylim(edges[0][-1], edges[0][0])
     return mesh
+
+
+def _plain_ticks(axes: Axes) -> None:
+    """Map coordinates have six or seven digits, which few labels have room for."""
+    axes.locator_params(axis="x", nbins=4)
+    axes.ticklabel_format(scilimits=(-4, 8), useOffset=False)
 
 
 def _lines(cells: dict[str, Array], grid: Grid, label: str) -> Figure:

@@ -74,14 +74,20 @@ class WeightedFactors:
 
     @classmethod
     def sketch(
-        cls, operator: Operator, statement: Statement, runner: Runner, rank: int, seed: int
+        cls,
+        operator: Operator,
+        statement: Statement,
+        runner: Runner,
+        rank: int,
+        seed: int,
+        power_iterations: int | None = None,
     ) -> "WeightedFactors":
         """Factor K itself, which spends the rank where the solve needs it."""
         K = scaled(
             operator, statement.precision, Diagonal(1 / statement.weights), operator.shape[1]
         )
         K.error = getattr(operator, "error", 0.0)
-        S = factorise(K, runner, None, rank, seed=seed)
+        S = factorise(K, runner, None, rank, seed=seed, power_iterations=power_iterations)
         return cls.of(S, statement.unweighted(), runner)
 
     def preconditioner(

@@ -35,19 +35,21 @@ def forecast_solve(
     full = None if options.refine is None else as_operator(options.refine)
     matrices = [part for part in whole or (operator, full) if part is not None]
     most = operator.shape[0] if whole else sample_size(full or operator, runner)
-    method, trials = options.chosen_method(operator), []
-    # The first trial may include compiling.
-    for count in (-(-most // 4), -(-most // 4), most):
+    method = options.chosen_method(operator)
+    trials: list[tuple[int, int, float]] = []
+    for count in (-(-most // 4), most):
         started = time.perf_counter()
         some, rows = sample(operator, count, runner)
         exact = None if full is None else sample(full, count, runner)[0]
         loading = (time.perf_counter() - started) / rows.size
-        given = options.on_sample(rows, some.shape, method)
-        started = time.perf_counter()
+        given = replace(options.on_sample(rows, some.shape, method), refine=exact)
         with muted_warnings():
-            passes = max(solve(some, b[rows], replace(given, refine=exact)).passes, 1)
+            if not trials:  # So that compiling is not timed.
+                solve(some, b[rows], replace(given, max_iterations=1))
+            started = time.perf_counter()
+            passes = max(solve(some, b[rows], given).passes, 1)
         trials.append((rows.size, passes, (time.perf_counter() - started) / passes))
-    (few, p1, t1), (more, p2, t2) = trials[1:]
+    (few, p1, t1), (more, p2, t2) = trials
     (m, n), ready = matrices[0].shape, matrices[-1]._passes(runner)
     power = np.clip(np.log(p2 / p1) / np.log(more / few), 0, 0.5) if more > few else 0.0
     passes = round(p2 * (m / more) ** power)

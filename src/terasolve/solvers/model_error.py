@@ -49,9 +49,10 @@ def relative_size(shift: Array, z: Array, statement: Statement) -> float:
     return moved / float(np.hypot(norm(statement.model(z)), moved)) if moved else 0.0
 
 
-def warn_if_large(error: float, deviation: Deviation | None) -> None:
+def warn_if_large(error: float, deviation: Deviation | None, *, refined: bool) -> None:
     if error > _WARN_ABOVE and deviation is not None:
+        first = "Better" if refined else "Pass refine=A, or"
         warn(
             f"The model may be {error:.0%} from the full matrix's, since the operator is too rough "
-            f"for this damping. Pass refine=A, or {deviation.mend(error / _AIM)}."
+            f"for this damping. {first} {deviation.mend(error / _AIM)}."
         )

@@ -18,15 +18,14 @@ from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.operators.writing import output_location
-from terasolve.solvers import rules
 from terasolve.solvers.arguments import (
     checked_factors,
     checked_modes,
-    checked_truncation,
-    rule_named,
     same_shape,
 )
-from terasolve.solvers.methods import METHODS, given_options, pick_method
+from terasolve.solvers.defaults import regularization
+from terasolve.solvers.methods import METHODS, pick_method
+from terasolve.solvers.penalty import checked_penalty
 from terasolve.solvers.request import Request
 from terasolve.solvers.statement import state
 from terasolve.store.location import PathLike, StorageOptions
@@ -50,6 +49,13 @@ class Options:
     rank: int | None = None
     modes: ArrayLike | None = None
     truncation: int | str | None = None
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None
+    norm: float = 2.0
+    smoothing_norm: float = 2.0
+    wavelet: str | None = None
+    radius: float | None = None
+    coupling: float | None = None
+    inner: str | None = None
     rtol: float = 1e-6
     max_iterations: int | None = None
     seed: int = 0
@@ -59,8 +65,7 @@ class Options:
     memory: MemoryLike = None
 
     def chosen_method(self, operator: Operator) -> str:
-        given = given_options(vars(self))
-        return pick_method(self.method, given, low_rank=isinstance(operator, LowRank))
+        return pick_method(vars(self), low_rank=isinstance(operator, LowRank))
 
     @property
     def sweeps(self) -> bool:
@@ -88,13 +93,17 @@ class Options:
 
     def request(self, operator: Operator, b: ArrayLike, method: str) -> Request:
         """Everything checked, and the matrices made ready for passes."""
-        smoothing_rule = rule_named("smoothing", self.smoothing, self.sigma)
-        damping, truncation = self._regularization(method, smoothing_rule)
+        damping, smoothing, truncation = regularization(vars(self), method)
+        smoothing_rule = smoothing if isinstance(smoothing, str) else None
+        rough = smoothing_rule or self.smoothing_norm == 1
         if self.factors is not None and self.rank is not None:
             raise TerasolveError("Give either factors or rank, not both.")
         if self.outliers is not None and self.sigma is None:
             raise TerasolveError("outliers is counted in standard deviations, so it needs sigma.")
         most = self.max_iterations
+        if most is None:
+            focusing = method == "irls" and isinstance(damping, str)
+            most = 30 if focusing else min(1000 + 30 * operator.shape[1], 100_000)
         runner = choose_runner(self.client, self.memory)
         statement = state(
             operator,
@@ -103,8 +112,8 @@ class Options:
             weights=self.weights,
             prior=self.prior,
             runner=runner,
-            smoothing=0.0 if smoothing_rule else self.smoothing,  # type: ignore[arg-type]
-            roughness="gradient" if smoothing_rule and self.roughness is None else self.roughness,
+            smoothing=0.0 if isinstance(smoothing, str) else smoothing,
+            roughness="gradient" if rough and self.roughness is None else self.roughness,
         )
         full = self.full_matrix(operator)
         request = Request(
@@ -114,10 +123,7 @@ class Options:
             runner,
             damping,
             rtol=checks.number("rtol", self.rtol, below=1),
-            max_iterations=checks.integer(
-                "max_iterations",
-                min(1000 + 30 * operator.shape[1], 100_000) if most is None else most,
-            ),
+            max_iterations=checks.integer("max_iterations", most),
             seed=checks.integer("seed", self.seed, least=0),
             smoothing_rule=smoothing_rule,
             truncation=truncation,
@@ -126,6 +132,7 @@ class Options:
             factors=self._factors("factors", operator),
             rank=checks.rank(self.rank, operator.shape),
             modes=checked_modes(self.modes, operator),
+            penalty=checked_penalty(self, operator.grid, statement.dtype.kind == "f"),
         )
         if self.checkpoint is None or method != "iterative":
             return request
@@ -147,27 +154,6 @@ class Options:
     def _factors(self, name: str, operator: Operator) -> tuple[LowRank, ...]:
         given = getattr(self, name)
         return () if given is None else checked_factors(name, given, operator)
-
-    def _regularization(
-        self, method: str, smoothing_rule: str | None
-    ) -> tuple[float | str, int | str | None]:
-        """The damping and the truncation, with their defaults."""
-        damping, rule = self.damping, "gcv" if self.sigma is None else rules.DISCREPANCY
-        if method == "truncated":
-            if damping or self.smoothing:
-                raise TerasolveError(
-                    f"method={method!r} takes a truncation, not a damping or smoothing."
-                )
-            given = rule if self.truncation is None else self.truncation
-            return 0.0, checked_truncation(given, self.sigma)
-        if damping is None:
-            damping = 0.0 if smoothing_rule or method == "standard-form" else rule
-        if smoothing_rule and isinstance(damping, str):
-            raise TerasolveError(
-                "A rule chooses the damping or the smoothing, not both. See ts.scan."
-            )
-        named = rule_named("damping", damping, self.sigma)
-        return named or checks.number("damping", damping, zero=True), None
 
 
 def _listed(given: Any) -> list[Any]:

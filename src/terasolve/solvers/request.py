@@ -12,6 +12,7 @@ from terasolve.operators.operator import Deviation, Operator
 from terasolve.operators.passes import Passes
 from terasolve.solvers.conjugate import Iterate
 from terasolve.solvers.factors import WeightedFactors
+from terasolve.solvers.penalty import Penalty
 from terasolve.solvers.resume import SavedSolve
 from terasolve.solvers.rules import Curve
 from terasolve.solvers.statement import Statement
@@ -45,6 +46,7 @@ class Request:
     factors: tuple[LowRank, ...] = ()
     rank: int | None = None
     modes: Array | None = None
+    penalty: Penalty = field(default_factory=Penalty)
     #: The folder for the state of a long solve, and a name for the matrices.
     checkpoint: tuple[Location, str] | None = None
     tally: Tally = field(default_factory=Tally)
@@ -78,6 +80,14 @@ class Request:
         )
         return SavedSolve(folder, fingerprint(matrices, *terms))
 
+    def bounds_on(self, weights: Array) -> tuple[Array, Array] | None:
+        """The bounds on weights · (x − prior)."""
+        if self.penalty.bounds is None:
+            return None
+        (low, high), prior = self.penalty.bounds, self.statement.prior
+        shift = 0 if prior is None else prior
+        return weights * (low - shift), weights * (high - shift)
+
     def weighted_factors(self) -> WeightedFactors:
         """The factors given; else new ones of the rank given; else the operator's own."""
         if self.rank is not None:
@@ -107,3 +117,5 @@ class Outcome:
     curve: Curve | None = None
     truncation: int | None = None
     doubts: tuple[str | None, ...] = ()
+    #: What to say if it did not converge, where that is not a matter of ``rtol``.
+    shortfall: str | None = None

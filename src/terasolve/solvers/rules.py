@@ -46,6 +46,8 @@ class Curve:
     chi2_bounds, norm_bounds : arrays of shape (2, len(values)), or None
         Gauss and Gauss–Radau bounds, from a Golub–Kahan sweep. With smoothing, the first include
         the smoothing term.
+    power : float
+        1 if ``norm`` is an ℓ₁ norm, which makes this the Pareto curve; else 2.
     """
 
     rule: str
@@ -57,6 +59,7 @@ class Curve:
     criterion: Array
     chi2_bounds: Array | None = None
     norm_bounds: Array | None = None
+    power: float = 2
 
     def __repr__(self) -> str:
         return f"<Curve: {self.rule} chose {self.parameter} {self.chosen:.4g}>"

@@ -52,6 +52,13 @@ def solve(  # type: ignore[misc]
     rank: int | None = None,
     modes: ArrayLike | None = None,
     truncation: int | str | None = None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    norm: float = 2.0,
+    smoothing_norm: float = 2.0,
+    wavelet: str | None = None,
+    radius: float | None = None,
+    coupling: float | None = None,
+    inner: str | None = None,
     grid: GridLike | None = None,
     rtol: float = 1e-6,
     max_iterations: int | None = None,
@@ -91,8 +98,9 @@ def solve(  # type: ignore[misc]
         Drop the rows that miss by more than this many sigma; 3 is usual.
     method : str, optional
         ``"iterative"``, ``"factors"``, ``"exact-rhs"``, ``"projected"``, ``"block-projected"``,
-        ``"subspace"``, ``"gsvd"``, ``"standard-form"`` or ``"truncated"``. The default follows
-        from the operator and the options given.
+        ``"subspace"``, ``"gsvd"``, ``"standard-form"`` or ``"truncated"``; ``"bounded"``,
+        ``"irls"``, ``"fista"``, ``"ista"``, ``"admm"`` or ``"sr3"``. The default follows from the
+        operator and the options given.
     factors : LowRank or list of LowRank, optional
         For the low-rank methods. ``chi2`` still comes from ``A``.
     rank : int, optional
@@ -101,12 +109,29 @@ def solve(  # type: ignore[misc]
         Models to add to the subspace of ``"subspace"``, ``"gsvd"`` and ``"truncated"``.
     truncation : int or str, optional
         The terms that ``"truncated"`` keeps, or the rule that chooses them.
+    bounds : (lower, upper), optional
+        On x: each a number, an array of shape (n,), or None.
+    norm : float
+        The p, from 0 to 2, of the norm in the damping term. Under 2 it gives compact models, by
+        reweighting; ``"fista"`` gives the exact minimum for 1.
+    smoothing_norm : {1, 2}
+        1 makes the last term smoothing·‖roughness (x − prior)‖₁: total variation.
+    wavelet : str, optional
+        With ``norm=1``, the norm is of the coefficients of this wavelet; see `compress`.
+    radius : float, optional
+        Hold the ℓ₁ norm under this, in place of giving it a weight.
+    coupling : float, optional
+        The ρ of ADMM or the κ of SR3. By default it adapts.
+    inner : str, optional
+        The solver within each reweighting: ``"golub-kahan"``, or with a ``rank`` ``"rsvd"``.
+        Within ADMM and SR3: ``"inexact"`` or ``"exact"``.
     grid : Grid or shape, optional
         The layout of the columns, if ``A`` does not carry it.
     rtol : float
         The relative error allowed in ``weights·(x − prior)``.
     max_iterations : int, optional
         The default, 1,000 + 30 n up to 100,000, only stops an iteration that is getting nowhere.
+        Focusing counts reweightings, and stops at 30.
     seed : int
         For the random vectors of a trace estimate or a sketch.
     checkpoint : path or URL, optional
@@ -156,7 +181,9 @@ def _solution(request: Request, outcome: Outcome, dropped: Array, judge: Operato
     iterate, statement = outcome.iterate, request.statement.without(dropped)
     for doubt in filter(None, outcome.doubts):
         warn(doubt)
-    if not iterate.converged:
+    if not iterate.converged and outcome.shortfall:
+        warn(outcome.shortfall)
+    elif not iterate.converged:
         if len(iterate.history) >= request.max_iterations:
             mend = "Raise max_iterations"
         else:
@@ -170,10 +197,12 @@ def _solution(request: Request, outcome: Outcome, dropped: Array, judge: Operato
             f"be {iterate.error:.1e} from the minimum, against rtol={request.rtol:g}. {mend}, or "
             "raise the damping."
         )
-    warn_if_large(outcome.model_error, outcome.deviation)
+    warn_if_large(outcome.model_error, outcome.deviation, refined=request.refine is not None)
     own_passes = request.passes.count + request.tally.passes
+    x, bounds = statement.model(iterate.z), request.penalty.bounds
     return Solution(
-        x=statement.model(iterate.z)[:, 0],
+        # Undoing the weights may round a value on a bound to just beyond it.
+        x=(x if bounds is None else np.clip(x, *bounds))[:, 0],
         damping=outcome.damping,
         chi2=statement.chi2(iterate.residual),
         converged=bool(iterate.converged),

@@ -27,6 +27,8 @@ _MOST_STEPS = 2000
 #: The heuristic rules have false optima between large singular values. A severely ill-posed
 #: problem, where those are deep, is resolved completely in this many steps.
 _LEAST_HEURISTIC_STEPS = 30
+#: A model wanted less exactly than this needs its χ² no more exactly.
+_ROUGH = 0.01
 
 
 def sweep(
@@ -73,7 +75,7 @@ def sweep(
             last = passes >= most or all(run.ended for run in [main, *probes])
             if passes >= due or last:
                 due = passes + max(2, passes // 8)
-                choice, sure = _look(rule, main, probes)
+                choice, sure = _look(rule, main, probes, rtol)
                 if sure or last:
                     break
         for probe in running[1:]:
@@ -89,7 +91,7 @@ def sweep(
     running[0].stop()
     if sure:
         # The longer basis gives more of the curve, and leaves less of the trace to chance.
-        better, still_sure = _look(rule, main, probes)
+        better, still_sure = _look(rule, main, probes, rtol)
         choice = better if still_sure else choice
         t = np.array([choice.curve.chosen])
     if not sure and not main.ended:
@@ -109,7 +111,9 @@ def _nothing_to_fit(rule: str, system: System) -> rules.Choice:
     return rules.Choice(rules.Curve(rule, "damping", 1.0, one, chi2, 0 * one, 0 * one), None)
 
 
-def _look(rule: str, main: Bidiagonal, probes: list[Bidiagonal]) -> tuple[rules.Choice, bool]:
+def _look(
+    rule: str, main: Bidiagonal, probes: list[Bidiagonal], rtol: float
+) -> tuple[rules.Choice, bool]:
     """Apply the rule where the bounds have closed, and say whether more steps could change it."""
     statement = main.system.statement
     spectrum = _spectrum(main, probes)
@@ -118,6 +122,8 @@ def _look(rule: str, main: Bidiagonal, probes: list[Bidiagonal]) -> tuple[rules.
     # Under smoothing the data's share of the misfit has an error of first order, not second.
     closeness = min(1e-3 / statement.rows, 1e-7 if statement.smoothing else 1e-4)
     known = (misfit[1] - misfit[0] <= closeness * misfit[0]) & (size[1] - size[0] <= 1e-4 * size[0])
+    if rule == rules.DISCREPANCY and rtol > _ROUGH and not statement.smoothing:
+        known |= misfit[1] - misfit[0] <= rtol * misfit[0]
     for probe in probes:
         known &= probe.quadrature().gradient(values) ** 2 <= 0.01 * values
     first = min(int(np.flatnonzero(~known).max(initial=-1)) + 1, values.size - 3)
