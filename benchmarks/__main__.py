@@ -20,9 +20,17 @@ SUITE = {
     "scaling": "scaling.scaling",
     "voronin": "papers.voronin",
     "xiang-zou": "papers.xiang_zou",
+    "kernels": "surveys.kernels",
+    "simpeg": "surveys.against_simpeg",
+    "luiken": "sparsity.luiken",
 }
 #: These take minutes to an hour each, so they run only when they are named.
-BIG = {"terabyte": "big.terabyte", "from-disk": "big.from_disk", "paper-width": "big.paper_width"}
+BIG = {
+    "terabyte": "big.terabyte",
+    "from-disk": "big.from_disk",
+    "paper-width": "big.paper_width",
+    "real-surveys": "surveys.real_surveys",
+}
 
 
 def run_here(name, folder):

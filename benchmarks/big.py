@@ -8,11 +8,9 @@ import numpy as np
 import zarr
 
 import terasolve as ts
-from benchmarks.harness import Line, gb, need_disk, peak_memory, timed, workers
+from benchmarks.harness import DOCS, Line, gb, need_disk, peak_memory, timed, workers
 from benchmarks.workloads import tabulated_gravity, workload_T
 from terasolve.cluster.threads import side_by_side
-
-DOCS = Path(__file__).parents[1] / "docs"
 
 
 def stage(work, seconds, result):

@@ -6,9 +6,13 @@ import shutil
 import time
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
+import numpy as np
 import psutil
 from distributed import Client, LocalCluster
+
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 @dataclass(frozen=True)
@@ -108,3 +112,7 @@ def need_disk(folder, nbytes):
 
 def gb(nbytes):
     return f"{nbytes / 1e9:.2f} GB"
+
+
+def distance(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)

@@ -9,7 +9,7 @@ import scipy.optimize
 import scipy.sparse
 
 import terasolve as ts
-from benchmarks.harness import Line, at_least, fresh, timed
+from benchmarks.harness import Line, at_least, distance, fresh, timed
 
 DRAWS = 5
 #: Problem, n, the order of L, μ (None: by GCV), the sample size, and the paper's errors for
@@ -31,10 +31,6 @@ TABLES = [
     ("phillips", 2500, 1, 5e-3, 50, 4.08e-2, 3.09e-2),
     ("shaw", 2500, 1, 2e-2, 50, 2.22e-2, 2.22e-2),
 ]
-
-
-def distance(found, expected):
-    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
 def differences(n, order):

@@ -1,17 +1,13 @@
 """Solves and products, against SciPy."""
 
-import os
-from pathlib import Path
-
 import dask.array
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, lsqr, spsolve
 
 import terasolve as ts
-from benchmarks.harness import Line, at_least, fresh, timed, workers
-from benchmarks.papers import distance
-from benchmarks.workloads import stored_G
+from benchmarks.harness import Line, at_least, distance, fresh, timed, workers
+from benchmarks.workloads import public_data, stored_G
 from terasolve.arrays import aligned_zeros
 from terasolve.cluster.runner import LocalRunner
 
@@ -126,11 +122,8 @@ def products(folder):
             ours / peer,
             3,
         )
-    data = Path(
-        os.environ.get("TERASOLVE_TEST_DATA", Path(__file__).parents[2] / "shared" / "data")
-    )
-    if data.is_dir():
-        yield australia(data / "sw_australia_5s")
+    if public_data().is_dir():
+        yield australia(public_data() / "sw_australia_5s")
 
 
 def australia(folder):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -11,6 +12,16 @@ import zarr
 import terasolve as ts
 from benchmarks.harness import need_disk
 from terasolve.problems.synthetic import add_noise, buried_blocks
+
+
+def public_data():
+    return Path(
+        os.environ.get("TERASOLVE_TEST_DATA", Path(__file__).parents[2] / "shared" / "data")
+    )
+
+
+def stations_of(survey):
+    return survey.A._blocks[0].source.make_rows.stations
 
 
 def stored_G(folder, stations):

@@ -4,12 +4,15 @@ import doctest
 import importlib
 import pkgutil
 import re
+import shlex
+import textwrap
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import terasolve as ts
+from terasolve.cli import main
 
 ROOT = Path(__file__).parents[1]
 MODULES = [
@@ -36,6 +39,17 @@ def test_docstring_examples(module):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page_examples(page):
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
-    assert blocks
-    exec(compile("\n".join(blocks), str(page), "exec"), {})
+    """Python runs, a job file is saved under the last name that the text gave, and commands run."""
+    text, names, ran = page.read_text(), {}, 0
+    for block in re.finditer(r"```(python|toml|sh)\n(.*?)```", text, re.DOTALL):
+        code = textwrap.dedent(block[2])
+        if block[1] == "python":
+            exec(compile(code, str(page), "exec"), names)
+            ran += 1
+        elif block[1] == "toml":
+            Path(re.findall(r"`(\w+\.toml)`", text[: block.start()])[-1]).write_text(code)
+        else:
+            for line in re.findall(r"^terasolve (.*)", code, re.MULTILINE):
+                with pytest.raises(SystemExit, match=r"^0$"):
+                    main(shlex.split(line, comments=True))
+    assert ran

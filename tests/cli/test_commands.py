@@ -95,6 +95,16 @@ def test_trusted_answer_and_its_appraisal(run, small):
     assert "needs --damping" in run("appraise spike M.zarr spike.npy --cell 3", code=2)
 
 
+@pytest.mark.usefixtures("files")
+def test_focusing_within_bounds_and_its_dry_run(run):
+    line = "solve G.npy data.npz:b x.npy --sigma data.npz:sigma --weights w.npy"
+    line += " --norm 1 --bounds -300,"
+    assert "expected time" in run(f"{line} --dry-run")
+    assert not Path("x.npy").exists()
+    run(line)
+    assert np.load("x.npy").min() == -300
+
+
 def test_errors_have_no_traceback():
     done = subprocess.run(
         [sys.executable, "-m", "terasolve", "info", "absent"], capture_output=True, text=True

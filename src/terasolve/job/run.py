@@ -198,7 +198,7 @@ class _Stages:
                     inputs.b,
                     inputs.sigma,
                     inputs.weights,
-                    self._predicted(M, solution),
+                    self._predicted(A if self.job.solve.refine else M, solution),
                     self.job.report.label,
                     inputs.stations,
                 )

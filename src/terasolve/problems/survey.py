@@ -44,7 +44,7 @@ def survey_grid(
     Examples
     --------
     >>> survey_grid([[0, 0, 20], [100, 0, 0], [0, 100, 0]], cell=10, depth=50)
-    <Grid 7 x 11 x 11, 660 active>
+    <Grid 7 x 11 x 11, 647 active>
     """
     ground = points("stations", stations) - [0, 0, checks.number("height", height, zero=True)]
     if np.size(cell) not in (1, 3):

@@ -218,3 +218,21 @@ def test_a_penalty_that_allows_nothing(options):
 def test_refusals(options, message):
     with pytest.raises(ts.TerasolveError, match=message):
         ts.solve(np.eye(3), np.ones(3), **options)
+
+
+def test_luikens_three_examples():
+    passes = np.zeros(2)
+    for name in ("spikes", "sensing", "steps"):
+        p = ts.problems.classic(name, 101, noise=0)
+        term = {
+            "smoothing_norm" if name == "steps" else "norm": 1,
+            "method": "sr3",
+            "coupling": 0.1,
+        }
+        radius = np.abs(np.diff(p.x) if name == "steps" else p.x).sum()
+        runs = [
+            ts.solve(p.A, p.b, radius=radius, inner=inner, **term) for inner in ("inexact", "exact")
+        ]
+        assert max(distance(r.x, p.x) for r in runs) < 1e-4
+        passes += [r.passes for r in runs]
+    assert passes[0] <= passes[1] / 2

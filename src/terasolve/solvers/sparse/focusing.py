@@ -88,7 +88,7 @@ def _to_the_noise_level(request: Request, inner: Callable[[Request], Outcome]) -
     target, scales = 1 + (2 / s.rows) ** 0.5, np.ones_like(s.weights)
     change = request.system.zeros() if bounds is None else np.clip(0.0, *bounds)
     now = Iterate(change * s.weights, request.system.misfit(change * s.weights)[0])
-    step, damping, exact = request, 0.0, request.refine is None
+    loosest, damping, exact = request, np.inf, request.refine is None
     with progress("reweight") as shown:
         while (chi2 := s.chi2(now.residual)) > target and len(now.history) < request.max_iterations:
             left = _COOLING_STEPS - len(now.history)
@@ -113,7 +113,10 @@ def _to_the_noise_level(request: Request, inner: Callable[[Request], Outcome]) -
                 penalty=replace(request.penalty, bounds=room),
             )
             outcome = inner(step)
-            moved, damping = statement.model(outcome.iterate.z), outcome.damping
+            if outcome.damping * aim <= damping:
+                loosest = replace(step, statement=replace(statement, precision=s.precision))
+                damping = outcome.damping * aim
+            moved = statement.model(outcome.iterate.z)
             moved = moved if room is None else np.clip(moved, *room)
             exact = request.refine is None or left <= 1
             residual = (full if exact else request.system).misfit((change + moved) * s.weights)[0]
@@ -135,8 +138,8 @@ def _to_the_noise_level(request: Request, inner: Callable[[Request], Outcome]) -
         f"After {len(now.history)} reweightings chi2 is {s.chi2(now.residual):.3g}, above the "
         f"target of {target:.3g}. Check sigma and the bounds, or raise max_iterations or the rank."
     )
-    outcome = Outcome(now, damping, s.smoothing, shortfall=shortfall)
-    return _appraised(request, step, outcome, scales=step.statement.weights / s.weights)
+    outcome = Outcome(now, damping if now.history else 0.0, s.smoothing, shortfall=shortfall)
+    return _appraised(request, loosest, outcome, scales=loosest.statement.weights / s.weights)
 
 
 def _share_for_fit(before: Array, after: Array, rows: int) -> float:
@@ -180,7 +183,7 @@ def _to_the_minimum(request: Request, damping: float) -> Outcome:
 
 
 def _appraised(request: Request, last: Request, outcome: Outcome, scales: Array) -> Outcome:
-    """The model error as that of the last solve, whose weights were so much larger."""
+    """The model error as that of one solve, whose weights were so much larger."""
     deviation, now, s = request.operator._deviation(), outcome.iterate, last.statement
     if deviation is None or not now.history or not outcome.damping:
         return outcome

@@ -1,0 +1,212 @@
+"""From stations to sharp models: beside SimPEG, beside Hogue (2020), and on real surveys."""
+
+import contextlib
+import io
+import multiprocessing
+import shutil
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+import terasolve as ts
+from benchmarks.harness import (
+    DOCS,
+    Line,
+    at_least,
+    at_most,
+    distance,
+    fresh,
+    gb,
+    peak_memory,
+    timed,
+)
+from benchmarks.workloads import public_data, stations_of
+
+FIELD = {"intensity": 50_000.0, "inclination": 50.0, "declination": 10.0}
+BOUNDS = (-400.0, 500.0)
+
+
+def simulation(field, stations, grid):
+    """SimPEG's, with Choclo, in float32. Its cells rise where ours fall."""
+    import discretize
+    from simpeg import maps
+    from simpeg.potential_fields import gravity, magnetics
+
+    edges = [np.sort(along) for along in grid.edges[::-1]]
+    mesh = discretize.TensorMesh([np.diff(e) for e in edges], origin=[e[0] for e in edges])
+    identity = maps.IdentityMap(nP=mesh.n_cells)
+    if field == "gravity":
+        survey = gravity.Survey(gravity.SourceField([gravity.Point(stations, components="gz")]))
+        return gravity.Simulation3DIntegral(mesh, survey=survey, rhoMap=identity, engine="choclo")
+    source = magnetics.UniformBackgroundField([magnetics.Point(stations)], *FIELD.values())
+    return magnetics.Simulation3DIntegral(
+        mesh, survey=magnetics.Survey(source), chiMap=identity, engine="choclo"
+    )
+
+
+def kernels(folder):
+    survey = ts.problems.gravity_survey(512)
+    stations, grid = stations_of(survey), survey.A.grid
+    for field, A in [
+        ("gravity", survey.A),
+        ("magnetic", ts.problems.magnetic(stations, grid, **FIELD)),
+    ]:
+        ours = timed(lambda A=A: A @ survey.x.astype("float32"), 3)[0]
+        peer = timed(lambda field=field: simulation(field, stations, grid).G, 2)[0]
+        rates = (f"{np.prod(A.shape) / seconds / 1e6:.0f} M entries/s" for seconds in (ours, peer))
+        yield at_least(f"{field} rows", next(rates), f"SimPEG {next(rates)}", peer / ours, 1)
+    grid = ts.problems.gravity_survey(1, shape=(24, 180, 300)).A.grid
+    tracemalloc.start()
+    seconds, A = timed(lambda: ts.problems.gravity((*np.meshgrid(*grid.centers[:0:-1]), 0.0), grid))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    product = timed(lambda: A @ np.ones(grid.columns), 3)[0]
+    yield Line(
+        "FFT operator, 54,000 × 1,296,000",
+        f"built in {seconds:.2f} s; a product {product:.3f} s",
+        "521 GB dense",
+        f"{peak / 1e6:.0f} MB allocated at most",
+        "≤ 200 MB",
+        peak <= 200e6,
+    )
+    yield from hogue()
+
+
+def hogue():
+    for field, top, published in [
+        ("gravity", 1000, "0.56 after 7"),
+        ("magnetic", 0.06, "0.63 after 5"),
+    ]:
+        p = ts.problems.gridded_survey(field)
+        ways = {"": {}, ", UPRE": {"damping": "upre"}, ", RSVD": {"rank": 300 if top > 1 else 1500}}
+        for name, options in ways.items():
+            terms = {
+                "sigma": p.sigma,
+                "weights": p.weights,
+                "norm": 1,
+                "bounds": (0, top),
+                **options,
+            }
+            seconds, r = timed(
+                lambda p=p, terms=terms: ts.solve(p.A, p.b, max_iterations=10, **terms)
+            )
+            yield Line(
+                f"Hogue's {field} case{name}"
+                + (f" at rank {options['rank']:,}" if "rank" in options else ""),
+                f"error {distance(r.x, p.x):.2f}, χ² {r.chi2:.2f}, {seconds:.1f} s",
+                f"his best: {published}",
+                f"{r.iterations} reweightings",
+                "≤ 10",
+                r.converged,
+            )
+
+
+def with_simpeg(survey, folder):
+    from simpeg import (
+        data,
+        data_misfit,
+        directives,
+        inverse_problem,
+        inversion,
+        optimization,
+        regularization,
+    )
+
+    grid = survey.A.grid
+    flipped = lambda values: values.reshape(grid.shape)[::-1].ravel()  # noqa: E731
+    forward = simulation("gravity", stations_of(survey), grid)
+    spread = np.full(survey.b.size, survey.sigma)
+    misfit = data_misfit.L2DataMisfit(
+        data.Data(forward.survey, -survey.b, standard_deviation=spread), forward
+    )
+    penalty = regularization.Sparse(
+        forward.mesh, norms=[1, 2, 2, 2], alpha_x=0, alpha_y=0, alpha_z=0
+    )
+    penalty.set_weights(depth=flipped(survey.weights / survey.weights.max()) ** 2)
+    # The settings of its tutorial on sparse gravity inversion.
+    search = optimization.ProjectedGNCG(
+        maxIter=100,
+        lower=BOUNDS[0] / 1000,
+        upper=BOUNDS[1] / 1000,
+        maxIterLS=20,
+        cg_maxiter=10,
+        cg_rtol=1e-3,
+    )
+    steps = [
+        directives.UpdateIRLS(f_min_change=1e-4, max_irls_iterations=25, misfit_tolerance=1e-2),
+        directives.BetaEstimate_ByEig(beta0_ratio=10, random_seed=0),
+        directives.UpdatePreconditioner(),
+    ]
+    problem = inverse_problem.BaseInvProblem(misfit, penalty, search)
+    with contextlib.redirect_stdout(io.StringIO()):
+        return 1000 * flipped(
+            inversion.BaseInversion(problem, steps).run(np.full(grid.columns, 1e-6))
+        )
+
+
+def with_terasolve(survey, folder):
+    terms = {"weights": survey.weights, "memory": "600MB"}
+    M = ts.compress(survey.A, fresh(folder / "M.zarr"), **terms)
+    return ts.solve(
+        M, survey.b, sigma=survey.sigma, norm=1, bounds=BOUNDS, refine=survey.A, **terms
+    ).x
+
+
+def measured(invert, folder):
+    """In a process of its own, after a small run that compiles."""
+    invert(ts.problems.gravity_survey(150, shape=(8, 12, 20)), folder)
+    survey = ts.problems.gravity_survey(4096)
+    with peak_memory() as peak:
+        seconds, x = timed(lambda: invert(survey, folder))
+    chi2 = np.mean(((survey.A @ x - survey.b) / survey.sigma) ** 2)
+    return seconds, peak.total, chi2, distance(x, survey.x)
+
+
+def against_simpeg(folder):
+    runs = []
+    for invert in (with_terasolve, with_simpeg):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            runs.append(process.submit(measured, invert, folder).result())
+    (t1, m1, c1, e1), (t2, m2, c2, e2) = runs
+    work = "focusing inversion, G, m = 4,096"
+    yield at_least(work, f"{t1:.1f} s, χ² {c1:.2f}", f"SimPEG {t2:.0f} s, χ² {c2:.2f}", t2 / t1, 5)
+    yield at_most("its peak memory", gb(m1), gb(m2), m1 / m2, 0.25, "the memory")
+    yield at_most("its model error", f"{e1:.2f}", f"{e2:.2f}", e1 / e2, 1, "the error")
+
+
+def real_surveys(folder):
+    """Each job of jobs/, beside a copy of its data."""
+    for job in sorted(Path(__file__).with_name("jobs").glob("*.toml")):
+        place = shutil.copytree(public_data() / job.stem, fresh(folder / job.stem))
+        seconds, run = timed(lambda job=job, place=place: ts.run(shutil.copy(job, place)))
+        solve, beside = run.record["stages"]["solve"], ""
+        shape = run.record["matrix"]["shape"].removesuffix(" float32").replace("x", "×")
+        if job.stem.startswith("laguna"):
+            shutil.copy(Path(run.folder, "figures", "model.png"), DOCS / "laguna.png")
+            beside = published_body(place, run)
+        yield Line(
+            f"{run.record['options']['report']['title']}, {shape}",
+            f"{seconds:.0f} s, {solve['iterations']} reweightings",
+            beside,
+            f"χ² {solve['chi2']:.3f}",
+            "≤ 1 + √(2/m)",
+            run.converged,
+        )
+
+
+def published_body(place, run):
+    """The cells under −300 kg/m³, here and in the model of Miller et al. (2017)."""
+    mesh = ts.read_grid(place / "craig_chile.msh")
+    stations = np.loadtxt(place / "LdM_grav_obs.grv", skiprows=1)[:, :3]
+    ours = ts.problems.below(mesh, stations).to_cells(run.x) < -300
+    theirs = mesh.to_cells(np.loadtxt(place / "Lpout.mod")) < -0.3
+    volumes = np.abs(np.einsum("k,j,i->kji", *map(np.diff, mesh.edges))) / 1e9
+    places = np.stack(np.meshgrid(*mesh.centers, indexing="ij"), axis=-1)
+    centres = [np.average(places[body], axis=0, weights=volumes[body]) for body in (ours, theirs)]
+    apart = np.linalg.norm(centres[0] - centres[1])
+    return (
+        f"under −300 kg/m³: {volumes[ours].sum():.0f} km³ against the published "
+        f"{volumes[theirs].sum():.0f}, centres {apart:.0f} m apart"
+    )
