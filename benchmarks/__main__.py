@@ -1,4 +1,4 @@
-"""Run the benchmarks, and write their tables into docs/performance.md."""
+"""Run the benchmarks, and write their tables into the docs."""
 
 import argparse
 import importlib
@@ -9,8 +9,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
-#: Each name is a marked table in the page, and the function that yields its lines.
+from benchmarks.harness import DOCS
+
+#: Each name is a marked table in a page, and the function that yields its lines.
 SUITE = {
     "sketch": "sketching.compress_and_svd",
     "compress": "compressing.workload_G",
@@ -23,6 +24,8 @@ SUITE = {
     "kernels": "surveys.kernels",
     "simpeg": "surveys.against_simpeg",
     "luiken": "sparsity.luiken",
+    "solvers": "methods.solvers",
+    "others": "methods.others",
 }
 #: These take minutes to an hour each, so they run only when they are named.
 BIG = {
@@ -30,6 +33,8 @@ BIG = {
     "from-disk": "big.from_disk",
     "paper-width": "big.paper_width",
     "real-surveys": "surveys.real_surveys",
+    "born": "born.at_the_papers_size",
+    "rps": "methods.rps_against_lsrn",
 }
 
 
@@ -40,8 +45,11 @@ def run_here(name, folder):
         target = line.target + ("" if line.met in (None, True) else ", **missed**")
         rows.append(f"| {line.work} | {line.ours} | {line.peer} | {line.result} | {target} |")
         print(rows[-1], flush=True)
+    if rows[2].startswith("| `method=`"):  # A table with headings of its own.
+        rows[0] = rows.pop(2)
     pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    PAGE.write_text(pattern.sub(lambda m: "\n".join([m[1], *rows, "", m[2]]), PAGE.read_text()))
+    for page in DOCS.glob("*.md"):
+        page.write_text(pattern.sub(lambda m: "\n".join([m[1], *rows, "", m[2]]), page.read_text()))
 
 
 def main():

@@ -80,7 +80,9 @@ def hogue():
         ("magnetic", 0.06, "0.63 after 5"),
     ]:
         p = ts.problems.gridded_survey(field)
-        ways = {"": {}, ", UPRE": {"damping": "upre"}, ", RSVD": {"rank": 300 if top > 1 else 1500}}
+        ways = {"": {}, ", UPRE": {"damping": "upre"}, ", RSVD": {"rank": 300}}
+        if field == "magnetic":  # Its spectrum is so flat that RSVD needs a quarter of the rows.
+            del ways[", RSVD"]
         for name, options in ways.items():
             terms = {
                 "sigma": p.sigma,
@@ -147,7 +149,7 @@ def with_simpeg(survey, folder):
 
 
 def with_terasolve(survey, folder):
-    terms = {"weights": survey.weights, "memory": "600MB"}
+    terms = {"weights": survey.weights, "memory": "800MB"}
     M = ts.compress(survey.A, fresh(folder / "M.zarr"), **terms)
     return ts.solve(
         M, survey.b, sigma=survey.sigma, norm=1, bounds=BOUNDS, refine=survey.A, **terms

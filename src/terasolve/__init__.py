@@ -12,9 +12,11 @@ from terasolve.formats.models import write_model
 from terasolve.formats.vectors import read_vector
 from terasolve.grid import Grid
 from terasolve.job.run import Run, run
+from terasolve.lowrank.kronecker import kronecker
 from terasolve.lowrank.svd import svd
 from terasolve.opening import open_matrix
 from terasolve.operators.convert import convert
+from terasolve.operators.kronecker import Kronecker
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
 from terasolve.operators.roughness import roughness
@@ -34,6 +36,7 @@ __all__ = [
     "Forecast",
     "Grid",
     "InfrastructureError",
+    "Kronecker",
     "LowRank",
     "Operator",
     "Run",
@@ -45,6 +48,7 @@ __all__ = [
     "convert",
     "from_rows",
     "hstack",
+    "kronecker",
     "open_matrix",
     "plot",
     "problems",

@@ -13,7 +13,7 @@ from terasolve.errors import TerasolveError
 from terasolve.formats import collection, recognise
 from terasolve.formats.hints import Hints
 from terasolve.grid import GridLike
-from terasolve.operators import convert, lowrank
+from terasolve.operators import convert, kronecker, lowrank
 from terasolve.operators.operator import Operator, Origin
 from terasolve.operators.sources import (
     ArraySource,
@@ -31,6 +31,7 @@ _STORES: dict[str, Callable[[Store], Operator]] = {
     convert.KIND: convert.StoredRows,
     compressed.KIND: compressed.Compressed,
     lowrank.KIND: lowrank.LowRank.stored,
+    kronecker.KIND: kronecker.Kronecker,
 }
 #: Opening a remote file is mostly waiting.
 _REMOTE_OPENERS = 16

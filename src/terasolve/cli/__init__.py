@@ -20,6 +20,7 @@ for command in (
     matrices.convert,
     matrices.compress,
     matrices.svd,
+    matrices.kronecker,
     solving.solve,
     solving.scan,
     appraising.appraise,

@@ -84,17 +84,17 @@ class Files:
         return ts.open_matrix(path, grid=self._grid, storage_options=self.options, **self._hints)
 
     def factors(self, path: str | None) -> ts.LowRank | None:
-        opened = None if path is None else ts.open_matrix(path, storage_options=self.options)
+        opened = self.operator(path)
         if opened is not None and not isinstance(opened, ts.LowRank):
             raise ts.TerasolveError(f"{path} is not a store that terasolve svd wrote.")
         return opened
 
+    def operator(self, path: str | None) -> ts.Operator | None:
+        """A matrix other than the main one, whose hints do not apply to it."""
+        return None if path is None else ts.open_matrix(path, storage_options=self.options)
+
     def roughness(self, text: str | None) -> str | ts.Operator | None:
-        return (
-            text
-            if text is None or text in KINDS
-            else ts.open_matrix(text, storage_options=self.options)
-        )
+        return text if text in KINDS else self.operator(text)
 
     def vector(self, text: str) -> Array:
         return read_named_vector(text, self.options, **self._reading)

@@ -83,6 +83,12 @@ def svd(
     tol: Annotated[
         float | None, typer.Option(help="Find the rank for this Frobenius error.")
     ] = None,
+    method: Annotated[
+        str, typer.Option(help="randomized, or cross: --tol is then over σ1.")
+    ] = "randomized",
+    pivoting: Annotated[
+        str | None, typer.Option(help="For cross: panel, total, cross, qr, svd.")
+    ] = None,
     seed: options.Seed = 0,
     oversampling: Annotated[
         int | None, typer.Option(help="Vectors in the sketch beyond the rank.")
@@ -104,6 +110,8 @@ def svd(
             store,
             rank=rank,
             tol=tol,
+            method=method,
+            pivoting=pivoting,
             seed=seed,
             oversampling=oversampling,
             power_iterations=power_iterations,
@@ -113,3 +121,33 @@ def svd(
             dry_run=dry_run,
         )
     show(f"{store} (dry run)" if dry_run else store, S._facts(), None if dry_run else started)
+
+
+@reads_files
+def kronecker(
+    files: Files,
+    matrix: options.Matrix,
+    store: options.Store,
+    block: Annotated[str, typer.Option(help="The rows and columns of the second factors.")],
+    rank: Annotated[int | None, typer.Option(help="The number of terms.")] = None,
+    tol: Annotated[float | None, typer.Option(help="The Frobenius error to reach.")] = None,
+    parts: Annotated[int, typer.Option(help="Runs of columns with terms of their own.")] = 1,
+    seed: options.Seed = 0,
+    client: options.Client = None,
+    memory: options.Memory = None,
+) -> None:
+    """Approximate a matrix by a sum of Kronecker products, in two passes."""
+    started = time.monotonic()
+    with connected(client):
+        K = ts.kronecker(
+            files.matrix(matrix),
+            store,
+            block=options.numbers("--block", block, int),
+            rank=rank,
+            tol=tol,
+            parts=parts,
+            seed=seed,
+            storage_options=files.options,
+            memory=memory,
+        )
+    show(store, K._facts(), started)

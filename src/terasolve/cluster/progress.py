@@ -18,6 +18,17 @@ logger = logging.getLogger("terasolve")
 #: Work that ends sooner than this is not worth a bar.
 _BAR_DELAY = 0.3
 _SECONDS_BETWEEN_LINES = 10.0
+_unseen = contextvars.ContextVar("unseen", default=False)
+
+
+@contextmanager
+def unseen() -> Iterator[None]:
+    """Show no progress for the work inside, since its caller does."""
+    token = _unseen.set(True)
+    try:
+        yield
+    finally:
+        _unseen.reset(token)
 
 
 class Progress:
@@ -29,7 +40,7 @@ class Progress:
 
     def __init__(self, label: str, total: int | None) -> None:
         self._label, self._total, self._done = label, total, 0
-        self._started = self._logged = time.monotonic()
+        self._started = self._logged = float("inf") if _unseen.get() else time.monotonic()
         self._bar: rich.progress.TaskID | None = None
         self._terminal: bool | None = None
         self._cell: Any = None

@@ -62,10 +62,10 @@ class Runner(ABC):
     def _release(self, granted: int) -> None:
         self._reserved -= granted
 
-    def inside(self) -> "LocalRunner":
-        """A runner for use within one worker, with that worker's threads and spare memory."""
+    def inside(self, among: int = 1) -> "LocalRunner":
+        """A runner for use within one worker, with its threads and a share of its spare memory."""
         local = LocalRunner()
-        local.budget, local._reserved = self.budget, self._reserved
+        local.budget, local._reserved = self.budget, self.budget.working - self.spare // among
         return local
 
     def total(self, function: Callable[[Item], Array], items: Sequence[Item], label: str) -> Array:

@@ -13,7 +13,7 @@ from terasolve.compression.threshold import Kept, Selector
 from terasolve.compression.transform import Transform
 from terasolve.grid import Grid
 from terasolve.operators.dense import DenseRows
-from terasolve.operators.sparse import SparseRows
+from terasolve.operators.sparse import SparseRows, dense_values
 
 NONE = "none"
 #: On smaller grids, finding a box takes longer than transforming every cell.
@@ -93,7 +93,7 @@ class Coder:
             )
             return Coded.joined(list(each))
         space, count = self.space, rows.shape[0]
-        values = rows.values if isinstance(rows, DenseRows) else rows.to_scipy().toarray()
+        values = dense_values(rows)
         first, second = (
             self._scratch(i, (count, space.grid.cells, 1), space.dtype) for i in (1, 2)
         )

@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from terasolve import checks
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
+from terasolve.fingerprint import fingerprint, joint_fingerprint
 from terasolve.formats.meshes import named_grid
 from terasolve.formats.models import model_encoder
 from terasolve.formats.vectors import read_named_vector
@@ -30,10 +33,35 @@ class Inputs:
     roughness: str | Operator | None
     bounds: tuple[Array, Array] | None
     stations: Array | None
+    constraint: list[Operator] | None
+    covariance: Operator | None
+    drift: Array | None
+
+    def fingerprints(self) -> dict[str, str | None]:
+        """Of the matrix, of the other operators, and of the vectors."""
+        others = [self.roughness, self.covariance, *(self.constraint or ())]
+        names = (
+            part._fingerprint() if isinstance(part, Operator) else str(part) for part in others
+        )
+        vectors = self.b, self.sigma, self.weights, self.prior, self.drift, *(self.bounds or ())
+        return {
+            "matrix": self.A._fingerprint(),
+            "operators": joint_fingerprint(*names),
+            "vectors": fingerprint(*vectors, self.A.grid._fingerprint),
+        }
 
     def solve_options(self, job: Job) -> dict[str, Any]:
         """For `solve`, apart from the method and the operators that earlier stages make."""
-        names = "sigma", "weights", "prior", "roughness", "bounds"
+        names = (
+            "sigma",
+            "weights",
+            "prior",
+            "roughness",
+            "bounds",
+            "constraint",
+            "covariance",
+            "drift",
+        )
         own = {name: getattr(self, name) for name in names}
         return job.solve.options("preconditioner", "refine", "method") | own
 
@@ -45,12 +73,16 @@ def read_inputs(file: JobFile) -> Inputs:
     def read(given: str) -> Array:
         return read_named_vector(file.path(given), options, **reading)
 
+    def matrix(given: str) -> Operator:
+        return open_matrix(file.path(given), storage_options=options)
+
     def values(given: float | str) -> Array | float:
         return read(given) if isinstance(given, str) else given
 
     sigma = weights = prior = bounds = stations = None
     if job.survey is not None:
-        A, stations, weights = survey_inputs(job.survey, file, read)
+        A, stations, depth_weights = survey_inputs(job.survey, file, read)
+        weights = None if job.solve.covariance else depth_weights
     else:
         assert job.matrix is not None
         A = _open(job.matrix, file, None if job.matrix.active is None else read(job.matrix.active))
@@ -75,16 +107,20 @@ def read_inputs(file: JobFile) -> Inputs:
         bounds = checked_bounds(list(map(values, job.solve.bounds)), A.grid)
     roughness: str | Operator | None = job.solve.roughness
     if isinstance(roughness, str) and roughness not in KINDS:
-        roughness = roughness_operator(
-            open_matrix(file.path(roughness), storage_options=options), A
-        )
+        roughness = roughness_operator(matrix(roughness), A)
     if job.svd is not None:
         checks.rank(job.svd.rank, A.shape)
     if isinstance(job.report.checkerboard, list) and len(job.report.checkerboard) != len(
         A.grid.shape
     ):
         raise TerasolveError(f"report.checkerboard needs a size for each axis of {A.grid.shape}.")
-    return Inputs(A, b, sigma, weights, prior, roughness, bounds, stations)
+    solve = job.solve
+    constraint = list(map(matrix, solve.constraint)) if solve.constraint else None
+    covariance = matrix(solve.covariance) if solve.covariance else None
+    drift = np.column_stack(list(map(read, solve.drift))) if solve.drift else None
+    return Inputs(
+        A, b, sigma, weights, prior, roughness, bounds, stations, constraint, covariance, drift
+    )
 
 
 def _open(matrix: Matrix, file: JobFile, active: Array | None) -> Operator:

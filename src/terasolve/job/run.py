@@ -162,19 +162,8 @@ class _Stages:
     def work(self, client: Client | None) -> dict[str, bytes]:
         """The files of this run."""
         inputs = read_inputs(self.file)
-        A, rough = inputs.A, inputs.roughness
-        self.record["inputs"] = known = {
-            "matrix": A._fingerprint(),
-            "roughness": rough._fingerprint() if isinstance(rough, Operator) else str(rough),
-            "vectors": fingerprint(
-                inputs.b,
-                inputs.sigma,
-                inputs.weights,
-                inputs.prior,
-                A.grid._fingerprint,
-                *(inputs.bounds or ()),
-            ),
-        }
+        A, known = inputs.A, inputs.fingerprints()
+        self.record["inputs"] = known
         self.record["matrix"] = A._facts()
         with cluster_for(self.job.cluster) if client is None else nullcontext(client) as running:
             self.where["client"] = running
@@ -255,8 +244,9 @@ class _Stages:
                 )
                 if fits and not verify(store, client=self.where["client"], **options):
                     before = found
+            start = before if self.job.svd.method == "randomized" else None
             S: LowRank = svd(
-                M, store, start=before, **options, **self.job.svd.options(), **self.where
+                M, store, start=start, **options, **self.job.svd.options(), **self.where
             )
             assert S._store is not None
             same = (
@@ -266,7 +256,7 @@ class _Stages:
             )
             stage.update(
                 skipped=same,
-                warm_start=before is not None and not same,
+                warm_start=start is not None and not same,
                 error=S.error,
                 passes=S.passes,
                 facts=S._facts(),
@@ -328,6 +318,10 @@ class _Stages:
                 factors=S if spec.takes_factors else None,
                 truncation=r.truncation,
                 rank=spec.rank,
+                coupling=spec.coupling,
+                constraint=inputs.constraint,
+                covariance=inputs.covariance,
+                drift=inputs.drift,
                 method=None if spec.bounds else spec.chosen_method,
                 **self.where,
             )

@@ -10,6 +10,7 @@ from terasolve import checks
 from terasolve.cluster.memory import parse_memory
 from terasolve.compression.filters import wavelet_names
 from terasolve.errors import TerasolveError
+from terasolve.lowrank.svd import check_method
 from terasolve.solvers import rules
 from terasolve.solvers.defaults import regularization
 from terasolve.solvers.methods import METHODS, pick_method
@@ -127,6 +128,8 @@ class Compress(Table):
 class Svd(Table):
     rank: Count | None = None
     tol: Share | None = None
+    method: str = "randomized"
+    pivoting: str | None = None
     seed: Index = 0
     oversampling: Index | None = None
     power_iterations: Index | None = None
@@ -135,6 +138,14 @@ class Svd(Table):
     def _has_a_size(self) -> Self:
         if self.rank is None and self.tol is None:
             raise ValueError("Give a rank, or a tol to find the rank from.")
+        _passes(
+            check_method,
+            self.method,
+            self.pivoting,
+            self.tol,
+            self.oversampling,
+            self.power_iterations,
+        )
         return self
 
 
@@ -156,6 +167,9 @@ class Solve(Table):
     radius: Positive | None = None
     coupling: Positive | None = None
     inner: str | None = None
+    constraint: list[str] | None = None
+    covariance: str | None = None
+    drift: list[str] | None = None
     rtol: Share = 1e-6
     max_iterations: Count | None = None
     seed: Index = 0

@@ -1,10 +1,13 @@
 """From a finished sketch to the operator that users get, in memory or in a store."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from terasolve.arrays import Array, norm
 from terasolve.lowrank.panels import write_panels
 from terasolve.lowrank.sketch import Factors, Sketch
+from terasolve.lowrank.tall import Tall, Workspace
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
 from terasolve.store.chunks import Json
@@ -14,37 +17,55 @@ from terasolve.store.manifest import Draft
 _TAIL = 8
 
 
+@dataclass(frozen=True)
+class Triplets:
+    """A ≈ (left · to_U) diag(s) (right · to_V)ᴴ, and the relative error at each rank from 0."""
+
+    left: Tall
+    to_U: Array
+    s: Array
+    right: Tall
+    to_V: Array
+    errors: Array
+
+
+def triplets_of(sketch: Sketch, factors: Factors) -> Triplets:
+    errors, seen = sketch.errors(factors)
+    # A pair of singular vectors has a free sign or phase. Tying it to a probe makes it repeat.
+    phases = np.exp(1j * np.angle(seen)) if np.iscomplexobj(seen) else np.where(seen < 0, -1, 1)
+    to_U, to_V = factors.to_U * phases, factors.to_V * phases
+    return Triplets(factors.left, to_U, factors.s, factors.right, to_V, errors)
+
+
 def truncate(
     operator: Operator,
-    sketch: Sketch,
-    factors: Factors,
+    found: Triplets,
+    spaces: tuple[Workspace, Workspace],
     rank: int,
+    passes: int,
     draft: Draft | None,
     options: Json,
 ) -> LowRank:
     """Keep the leading triplets, and a trace of the others."""
-    errors, seen = sketch.errors(factors)
-    # A pair of singular vectors has a free sign or phase. Tying it to a probe makes it repeat.
-    phases = np.exp(1j * np.angle(seen)) if np.iscomplexobj(seen) else np.where(seen < 0, -1, 1)
-    to_U, to_V, s = factors.to_U * phases, factors.to_V * phases, factors.s
+    (data, model), to_U, to_V, s, errors = spaces, found.to_U, found.to_V, found.s, found.errors
     inherited = float(getattr(operator, "error", 0.0))
     beyond = slice(min(rank, s.size - 1), None)
-    mixing, tail = _tail(s, beyond, float(errors[rank]), inherited, sketch.seed)
+    mixing, tail = _tail(s, beyond, float(errors[rank]), inherited, options["seed"])
     parts = {
-        "U": (factors.left, to_U[:, :rank], sketch.data),
-        "V": (factors.right, to_V[:, :rank], sketch.model),
+        "U": (found.left, to_U[:, :rank], data),
+        "V": (found.right, to_V[:, :rank], model),
         "tail_U": (
-            factors.left,
+            found.left,
             to_U[:, beyond] @ (_unit(s[beyond])[:, None] * mixing),
-            sketch.data,
+            data,
         ),
-        "tail_V": (factors.right, to_V[:, beyond] @ mixing, sketch.model),
+        "tail_V": (found.right, to_V[:, beyond] @ mixing, model),
     }
     facts: Json = {
         "error": float(errors[rank]),
         "source_error": inherited,
         "tail": tail,
-        "passes": sketch.passes.count,
+        "passes": passes,
     }
     if draft is None:
         arrays = {

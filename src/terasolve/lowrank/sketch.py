@@ -178,10 +178,19 @@ class Sketch:
             z *= self.scale**2
         return y, z
 
+    def from_left(self, width: int) -> Tall:
+        """A first X that spans Aᴴ S, for a random S."""
+        random = Random((self.data.height, width), self.data.dtype, self.seed)
+        found = self._adjoint(random)
+        return self.model.times(found.base, found.mix)
+
     def _project(self, left: Orthonormal, spoilt: Orthonormal) -> Orthonormal:
         """Bᴴ = scale · Aᴴ Q by a pass of its own, in place of one that rounding spoilt."""
         spoilt.base.release()
-        Q = self.data.times(left.base, left.mix * self.scale)
+        return self._adjoint(self.data.times(left.base, left.mix * self.scale))
+
+    def _adjoint(self, Q: Tall) -> Orthonormal:
+        """Of Aᴴ Q. It uses up Q."""
         B: Held | Tiled = self.model.empty(Q.shape[1])
         if self.by_vectors is not None:
             self.passes.count += self.by_vectors.adjoint(Q, B)

@@ -1,6 +1,6 @@
 """`svd`: the leading singular values and vectors of any operator, in a few passes."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -15,12 +15,15 @@ from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError, warn
 from terasolve.fingerprint import fingerprint, joint_fingerprint
 from terasolve.lowrank.by_vectors import ByVectors
+from terasolve.lowrank.cross import cross_approximation
 from terasolve.lowrank.forecast import forecast_sketch
-from terasolve.lowrank.output import truncate
+from terasolve.lowrank.output import triplets_of, truncate
 from terasolve.lowrank.panels import Panels
+from terasolve.lowrank.pivoting import PIVOTING
 from terasolve.lowrank.plan import own_batch, passes_for, sketch_width, workspaces
 from terasolve.lowrank.resume import SavedSketch
 from terasolve.lowrank.sketch import Factors, Sketch
+from terasolve.lowrank.tall import Workspace
 from terasolve.operators.lowrank import KIND, LowRank
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import MatrixLike, as_operator
@@ -49,6 +52,8 @@ def svd(  # type: ignore[misc]
     *,
     rank: int | None = None,
     tol: float | None = None,
+    method: str = "randomized",
+    pivoting: str | None = None,
     seed: int = 0,
     oversampling: int | None = None,
     power_iterations: int | None = None,
@@ -58,7 +63,7 @@ def svd(  # type: ignore[misc]
     memory: MemoryLike = None,
     dry_run: bool = False,
 ) -> LowRank | Forecast:
-    """The truncated singular value decomposition, by a randomized sketch.
+    """The truncated singular value decomposition.
 
     Parameters
     ----------
@@ -69,7 +74,13 @@ def svd(  # type: ignore[misc]
     rank : int, optional
         The number of singular values. With ``tol``, the most that may be used.
     tol : float, optional
-        Find the rank at which the relative Frobenius error is this, by growing the sketch.
+        Find the rank at which the relative Frobenius error is this, by growing the sketch. For
+        ``"cross"``: keep the singular values above ``tol`` times the largest, each right to that.
+    method : {"randomized", "cross"}
+        A sketch in a few passes; or one pass of cross approximation, which needs a ``tol`` and
+        room for U and V in one process.
+    pivoting : {"panel", "total", "cross", "qr", "svd"}
+        How ``"cross"`` factors each block. The first, the default, is the quickest.
     seed : int
         The same seed gives the same result, to rounding, on any number of workers.
     oversampling : int, optional
@@ -115,8 +126,10 @@ def svd(  # type: ignore[misc]
         raise TerasolveError(
             "start must be factors from svd, of the same columns and kind of number."
         )
+    check_method(method, pivoting, tol, oversampling, power_iterations, start, dry_run or None)
     runner = choose_runner(client, memory)
-    with operator._own_threads(), ExitStack() as stack:
+    # The last merge of a cross approximation is the caller's, and gains from BLAS's own threads.
+    with operator._own_threads() if method != "cross" else nullcontext(), ExitStack() as stack:
         if dry_run:
             if rank is None:
                 raise TerasolveError(
@@ -131,14 +144,49 @@ def svd(  # type: ignore[misc]
             root = output_location(store, storage_options, operator)
             draft = stack.enter_context(drafting(root, KIND, operator._origin.locations))
             options = fingerprint(
-                rank, tol, seed, oversampling, power_iterations, operator.grid._fingerprint
+                rank,
+                tol,
+                method,
+                pivoting,
+                seed,
+                oversampling,
+                power_iterations,
+                operator.grid._fingerprint,
             )
             key = joint_fingerprint(operator._fingerprint(), options)
             if key is not None and (finished := _finished(root, key, runner)) is not None:
                 return finished
+        if method == "cross" and tol is not None:
+            given = {"rank": rank, "tol": tol, "seed": seed, "key": key, "method": method}
+            return _by_cross(operator, runner, draft, pivoting or "panel", given)
         return factorise(
             operator, runner, draft, rank, tol, seed, oversampling, power_iterations, start, key
         )
+
+
+def check_method(method: str, pivoting: str | None, tol: float | None, *of_sketch: object) -> None:
+    if checks.choice("method", method, ("randomized", "cross")) == "randomized":
+        if pivoting is not None:
+            raise TerasolveError("pivoting is for method='cross'.")
+    elif tol is None or any(option is not None for option in of_sketch):
+        raise TerasolveError(
+            "method='cross' needs a tol. It has no oversampling, power_iterations, start or "
+            "dry run."
+        )
+    else:
+        checks.choice("pivoting", pivoting or "panel", PIVOTING)
+
+
+def _by_cross(
+    operator: Operator, runner: Runner, draft: Draft | None, pivoting: str, options: dict[str, Any]
+) -> LowRank:
+    found = cross_approximation(operator, runner, options["tol"], pivoting)
+    needed = max(1, int(np.count_nonzero(found.s > options["tol"] * found.s[0])))
+    rank = min(needed, options["rank"] or needed)
+    if rank < needed:
+        warn(f"rank={rank:,} leaves out {needed - rank:,} singular values that are above tol.")
+    data, model = (Workspace(height, operator.dtype, runner, None) for height in operator.shape)
+    return truncate(operator, found, (data, model), rank, 1, draft, options)
 
 
 def _finished(root: Location, key: str, runner: Runner) -> LowRank | None:
@@ -166,8 +214,15 @@ def factorise(
     power_iterations: int | None = None,
     start: LowRank | None = None,
     key: str | None = None,
+    *,
+    from_left: bool = False,
 ) -> LowRank:
-    """`svd` for arguments that have been checked. ``key`` names the matrix and the options."""
+    """`svd` for arguments that have been checked. ``key`` names the matrix and the options.
+
+    ``from_left`` is the sketch of RPS (Hogue, 2020, Algorithm 12): Sᴴ A Aᴴ A, 5 % oversampled.
+    """
+    if from_left and rank is not None:
+        oversampling, power_iterations = 4 + rank // 20, 0
     most = min(operator.shape)
     scratch = draft.location / "scratch" if draft else None
     first = sketch_width(rank or _FIRST_RANK, oversampling, most)
@@ -194,12 +249,19 @@ def factorise(
                 sketch.model.times(V, np.eye(start.rank)[:, :width]),
                 int(power_iterations is None),
             )
+        if from_left:
+            X = sketch.from_left(width)
         between = None if saved is None else lambda X, rounds: saved.offer(sketch, X, rank, rounds)
         return sketch.factor(rank, width, power_iterations, X, made, between)
 
     limit = rank or most
+
+    def finish(factors: Factors, rank: int) -> LowRank:
+        found, spaces = triplets_of(sketch, factors), (sketch.data, sketch.model)
+        return truncate(operator, found, spaces, rank, passes.count, draft, options)
+
     if tol is None:
-        return truncate(operator, sketch, run(limit, power_iterations, None), limit, draft, options)
+        return finish(run(limit, power_iterations, None), limit)
     tried, factors, settled = (
         min((saved and saved.rank) or (start.rank if start else _FIRST_RANK), limit),
         None,
@@ -213,9 +275,7 @@ def factorise(
             break
         settled = bool(enough.size) or tried == limit
         tried = int(enough[0]) + 1 if enough.size else min(2 * tried, limit)
-    S = truncate(
-        operator, sketch, factors, int(enough[0]) + 1 if enough.size else limit, draft, options
-    )
+    S = finish(factors, int(enough[0]) + 1 if enough.size else limit)
     if S.error > tol:
         warn(f"At rank {S.rank:,} the error is {S.error:.2g}, still above tol={tol:g}.")
     return S

@@ -13,7 +13,7 @@ from terasolve.cluster.runner import Runner, Workplace
 from terasolve.cluster.threads import in_lanes, read_ahead
 from terasolve.operators.block import Basis, Block, Rows, load_finite
 
-#: A factor for each row, as an (m, 1) array, or one for all.
+#: A factor for each row, as an (m, 1) or (m, l) array, or one for all.
 Scale: TypeAlias = Array | float | None
 
 #: Below this many bytes of blocks times vectors, starting threads costs more than it saves.
@@ -112,6 +112,8 @@ class Passes:
         x, offset = (
             None if v is None else np.ascontiguousarray(v, dtype).view(working) for v in (x, offset)
         )
+        if isinstance(scale, np.ndarray) and scale.shape[1] > 1 and working != dtype:
+            scale = np.repeat(scale, 2, axis=1)
         coefficients = None
         if x is not None:
             coefficients = [x if basis is None else basis.forward(x) for basis in self._bases]

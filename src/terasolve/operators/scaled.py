@@ -1,5 +1,7 @@
 """diag(d) A T: an operator with its rows scaled and a right factor put in front."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,7 +11,7 @@ from terasolve.arrays import Array, DType
 from terasolve.cluster.runner import Runner
 from terasolve.grid import Grid
 from terasolve.operators.block import Basis, Block, Rows
-from terasolve.operators.operator import Operator
+from terasolve.operators.operator import Deviation, Operator
 
 
 def scaled(
@@ -23,7 +25,22 @@ def scaled(
     ]
     shared = {id(basis): _Composed(basis, right) for basis in operator._bases}
     bases = [shared[id(basis)] for basis in operator._bases]
-    return Operator(blocks, Grid((columns,)), dtype or operator.dtype, operator._origin, bases)
+    result = _Scaled(blocks, Grid((columns,)), dtype or operator.dtype, operator._origin, bases)
+    result.error, result._source = getattr(operator, "error", 0.0), operator
+    result._again = functools.partial(scaled, rows=rows, right=right, columns=columns, dtype=dtype)
+    return result
+
+
+class _Scaled(Operator):
+    """It has the error of the operator that it was made from."""
+
+    error: float
+    _source: Operator
+    _again: Callable[[Operator], Operator]
+
+    def _deviation(self) -> Deviation | None:
+        deviation = self._source._deviation()
+        return deviation and replace(deviation, operator=self._again(deviation.operator))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +86,10 @@ class _ScaledBlock(Block):
     @property
     def nbytes(self) -> int:
         return self.block.nbytes
+
+    @property
+    def explicit(self) -> bool:
+        return self.block.explicit
 
     def load(self) -> Rows:
         return _ScaledRows(self.block.load(), self.factors)

@@ -127,6 +127,12 @@ def as_sparse(rows: DenseRows | SparseRows) -> SparseRows:
     return rows if isinstance(rows, SparseRows) else SparseRows.of(rows.values, rows.values.dtype)
 
 
+def dense_values(rows: object) -> Array:
+    """The entries of explicit rows."""
+    assert isinstance(rows, DenseRows | SparseRows)
+    return rows.values if isinstance(rows, DenseRows) else np.asarray(rows.to_scipy().toarray())
+
+
 @kernel
 def _forward_one(indptr: Array, indices: Array, data: Array, x: Array, y: Array) -> None:
     for i in range(y.size):

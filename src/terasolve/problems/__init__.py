@@ -1,6 +1,9 @@
 """Physics that makes rows, and generated problems with a known answer."""
 
+from terasolve.problems.born import born
 from terasolve.problems.classic import classic
+from terasolve.problems.covariance import covariance
+from terasolve.problems.deconvolution import causality, convolution, reciprocity
 from terasolve.problems.gravity import gravity
 from terasolve.problems.great_circles import great_circle_rays
 from terasolve.problems.magnetic import magnetic
@@ -12,7 +15,11 @@ from terasolve.problems.synthetic import Problem, crosswell, gravity_survey, gri
 __all__ = [
     "Problem",
     "below",
+    "born",
+    "causality",
     "classic",
+    "convolution",
+    "covariance",
     "crosswell",
     "depth_weights",
     "finite_frequency",
@@ -21,6 +28,7 @@ __all__ = [
     "great_circle_rays",
     "gridded_survey",
     "magnetic",
+    "reciprocity",
     "straight_rays",
     "survey_grid",
 ]

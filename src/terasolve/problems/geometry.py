@@ -68,3 +68,10 @@ def prism_grid(grid: Grid) -> Grid:
 def version_of(physics: str, grid: Grid, *arrays: Array) -> str:
     """A name that changes whenever the rows would."""
     return fingerprint(physics, grid._fingerprint, *arrays)
+
+
+def cell_volumes(grid: Grid) -> Array:
+    """Of each column of a grid of prisms."""
+    assert grid.edges is not None
+    up, north, east = np.ix_(*(np.abs(np.diff(along)) for along in grid.edges))
+    return grid.to_columns(up * north * east)

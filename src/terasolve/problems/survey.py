@@ -12,7 +12,7 @@ from terasolve import checks
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
 from terasolve.grid import Grid
-from terasolve.problems.geometry import points, prism_grid
+from terasolve.problems.geometry import cell_volumes, points, prism_grid
 
 #: Far more than any machine solves for, so the cell size must be in other units.
 _MOST_CELLS = 2e9
@@ -118,7 +118,5 @@ def depth_weights(stations: ArrayLike, grid: Grid, *, exponent: float) -> Array:
     columns = scipy.spatial.KDTree(np.stack(np.meshgrid(easting, northing), -1).reshape(-1, 2))
     clearance = np.median(places[:, 2] - ground.ravel()[columns.query(places[:, :2])[1]])
     depth = grid.to_columns(max(clearance, 0) + ground - upward[:, None, None])
-    widths = np.ix_(*(np.abs(np.diff(along)) for along in edges))
-    volume = grid.to_columns(widths[0] * widths[1] * widths[2])
-    weights = depth ** -checks.number("exponent", exponent, zero=True) * np.sqrt(volume)
+    weights = depth ** -checks.number("exponent", exponent, zero=True) * np.sqrt(cell_volumes(grid))
     return np.asarray(weights / weights.max())

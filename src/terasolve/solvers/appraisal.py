@@ -4,7 +4,6 @@ Everything here describes the linear problem as stated. It knows nothing of erro
 and of the operator's own approximation only through `Solution.model_error`.
 """
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -29,7 +28,15 @@ from terasolve.solvers.posterior import posterior_std, resolution
 from terasolve.solvers.solution import Solution
 from terasolve.solvers.solve import solve
 
-__all__ = ["Recovery", "checkerboard", "coverage", "posterior_std", "resolution", "spike"]
+__all__ = [
+    "Recovery",
+    "checkerboard",
+    "checkerboards",
+    "coverage",
+    "posterior_std",
+    "resolution",
+    "spike",
+]
 
 #: A recovery test is read by eye.
 _RTOL = 1e-3
@@ -89,20 +96,39 @@ def checkerboard(
     >>> round(checkerboard(np.eye(16), grid=(4, 4), damping=1.0).correlation, 6)
     1.0
     """
-    layout = as_operator(A, grid).grid
-    sides = (
-        [-(-length // 4) for length in layout.shape]
-        if size is None
-        else _per_axis("size", size, layout, 1)
-    )
-    squares = (
-        index // side
-        for index, side in zip(np.indices(layout.shape, sparse=True), sides, strict=True)
-    )
-    pattern = 1.0 - 2 * (functools.reduce(np.add, squares) % 2)
-    return _recover(
-        as_operator(A, layout), amplitude * layout.to_columns(pattern), damping, noise, options
-    )
+    return checkerboards(
+        A, damping=damping, sizes=[size], amplitude=amplitude, noise=noise, grid=grid, **options
+    )[0]
+
+
+def checkerboards(
+    A: MatrixLike,
+    *,
+    damping: float,
+    sizes: Sequence[int | Sequence[int] | None],
+    amplitude: float = 1.0,
+    noise: bool = False,
+    grid: GridLike | None = None,
+    **options: Any,
+) -> list[Recovery]:
+    """A `checkerboard` for each of the ``sizes``, in about the passes of one.
+
+    Examples
+    --------
+    >>> len(checkerboards(np.eye(16), grid=(4, 4), damping=1.0, sizes=[1, 2, (1, 4)]))
+    3
+    """
+    operator, patterns = as_operator(A, grid), []
+    if not np.iterable(sizes) or not len(sizes):
+        raise TerasolveError(f"sizes must be a list of one or more sizes, not {sizes!r}.")
+    layout = operator.grid
+    for size in sizes:
+        quarters = [-(-length // 4) for length in layout.shape]
+        sides = quarters if size is None else _per_axis("size", size, layout, 1)
+        indices = np.indices(layout.shape, sparse=True)
+        squares = sum(index // side for index, side in zip(indices, sides, strict=True))
+        patterns.append(amplitude * layout.to_columns(1.0 - 2 * (squares % 2)))
+    return _recover(operator, np.column_stack(patterns), damping, noise, options)
 
 
 def spike(
@@ -133,7 +159,9 @@ def spike(
     pattern[tuple(index)] = 1
     if not layout.to_columns(pattern).any():
         raise TerasolveError(f"cell={cell} is not active.")
-    return _recover(operator, amplitude * layout.to_columns(pattern), damping, noise, options)
+    return _recover(
+        operator, amplitude * layout.to_columns(pattern)[:, None], damping, noise, options
+    )[0]
 
 
 def coverage(
@@ -180,19 +208,21 @@ def _per_axis(name: str, given: int | Sequence[int], grid: Grid, least: int) -> 
 
 def _recover(
     A: MatrixLike, true: Array, damping: float, noise: bool, options: dict[str, Any]
-) -> Recovery:
+) -> list[Recovery]:
     checks.number("damping", damping, zero=True)
     if "prior" in options:
         raise TerasolveError("A recovery test is of changes from the prior, so it takes no prior.")
     full = A if options.get("refine") is None else as_operator(options["refine"])
     runner = choose_runner(options.get("client"), options.get("memory"))
-    b = full._passes(runner, resident=0).forward(true[:, None])[:, 0]
+    b = full._passes(runner, resident=0).forward(true)
     if noise:
         if options.get("sigma") is None:
             raise TerasolveError("noise=True needs sigma.")
-        spread = checks.positive_vector("sigma", options["sigma"], b.size, "rows")
-        b = b + spread * np.random.default_rng(options.get("seed", 0)).standard_normal(b.size)
-    solution = solve(A, b, damping=damping, **{"rtol": _RTOL, **options})
-    lengths = norm(true) * norm(solution.x)
-    cosine = float(np.vdot(true, solution.x).real / lengths) if lengths else 0.0
-    return Recovery(true, solution.x, cosine, solution)
+        spread = checks.positive_vector("sigma", options["sigma"], len(b), "rows")[:, None]
+        b = b + spread * np.random.default_rng(options.get("seed", 0)).standard_normal(b.shape)
+    solved, found = solve(A, b, damping=damping, **{"rtol": _RTOL, **options}), []
+    for model, solution in zip(true.T, solved.columns or [solved], strict=True):
+        lengths = norm(model) * norm(solution.x)
+        cosine = float(np.vdot(model, solution.x).real / lengths) if lengths else 0.0
+        found.append(Recovery(model, solution.x, cosine, solution))
+    return found

@@ -10,6 +10,7 @@ from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
+from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.solvers import rules
 
 
@@ -55,14 +56,38 @@ def checked_factors(
     return found
 
 
-def checked_modes(modes: ArrayLike | None, operator: Operator) -> Array | None:
+def checked_modes(modes: ArrayLike | None, operator: Operator, name: str = "modes") -> Array | None:
     """Modes as the columns of an array."""
     if modes is None:
         return None
     columns = np.asarray(modes).T if np.ndim(modes) == 2 else [modes]
     return np.column_stack(
         [
-            checks.vector("Each column of modes", mode, operator.shape[1], "columns")
+            checks.vector(f"Each column of {name}", mode, operator.shape[1], "columns")
             for mode in columns
         ]
     )
+
+
+def data_columns(b: ArrayLike, rows: int) -> Array | None:
+    """A matrix of data, checked; None if ``b`` is meant as one vector."""
+    shape = np.shape(b)
+    if len(shape) != 2 or shape[0] != rows or shape[1] < 2:
+        return None
+    columns = enumerate(np.asanyarray(b).T)
+    return np.column_stack([checks.vector(f"b[:, {j}]", c, rows, "rows") for j, c in columns])
+
+
+def checked_covariance(given: MatrixLike, operator: Operator) -> Operator:
+    covariance, n = as_operator(given), operator.shape[1]
+    if covariance.shape != (n, n):
+        raise TerasolveError(
+            f"covariance has shape {covariance.shape}, but the matrix has {n:,} columns."
+        )
+    v = np.random.default_rng(0).standard_normal((n, 2))
+    small = v.T @ (covariance @ v)
+    if small.diagonal().real.min() <= 0 or abs(small[0, 1] - np.conj(small[1, 0])) > 1e-5 * abs(
+        small.trace()
+    ):
+        raise TerasolveError("covariance must be symmetric and positive semidefinite.")
+    return covariance

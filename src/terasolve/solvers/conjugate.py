@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from terasolve.arrays import Array, norm
+from terasolve.solvers.statement import Statement
 from terasolve.solvers.system import Steps, System
 
 #: Residuals and dampings this far below the rest of the problem are lost to rounding.
@@ -33,6 +34,16 @@ class Iterate:
     converged: bool = False
     #: χ² and ``error`` after each iteration.
     history: list[tuple[float, float]] = field(default_factory=list)
+
+    @classmethod
+    def ended(
+        cls, z: Array, residual: Array, errors: list[float], rtol: float, statement: Statement
+    ) -> "Iterate":
+        """Of an iteration that knows its χ² only at the end."""
+        history = [(np.nan, error) for error in errors[:-1]] + [
+            (statement.chi2(residual), errors[-1])
+        ]
+        return cls(z, residual, errors[-1], errors[-1] <= rtol, history)
 
 
 @dataclass(frozen=True)

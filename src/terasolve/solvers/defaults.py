@@ -22,7 +22,17 @@ def regularization(given: Mapping[str, Any], method: str) -> Terms:
     rule = "gcv" if sigma is None else rules.DISCREPANCY
     if given["inner"] is not None:
         checks.choice("inner solver", given["inner"], METHODS[method].inner)
-    if method == "truncated":
+    if method in ("rps", "lsrn", "pseudoinverse", "geostatistical") and (
+        smoothing or given["roughness"] is not None
+    ):
+        raise TerasolveError(f"method={method!r} takes no smoothing or roughness.")
+    if method == "geostatistical":
+        if given.get("weights") is not None:
+            raise TerasolveError("A covariance takes the place of weights. Scale it instead.")
+        return checks.number("damping", 1.0 if damping is None else damping), 0.0, None
+    by_lsrn = method == "lsrn" and (damping is None or given["truncation"] is not None)
+    if method in ("truncated", "rps") or by_lsrn:
+        rule = rule if method == "truncated" else "gcv"
         if damping or smoothing:
             raise TerasolveError(
                 f"method={method!r} takes a truncation, not a damping or smoothing."
@@ -36,6 +46,7 @@ def regularization(given: Mapping[str, Any], method: str) -> Terms:
             raise TerasolveError("Focusing stops at the noise level. Pass sigma, or a damping.")
         # On a Golub–Kahan run, the trace that UPRE needs takes several times the work.
         damping = rule if given["rank"] is None else "upre"
+        damping = "gcv" if given["inner"] in ("rps", "lsrn") else damping
     elif damping is None:
         damping = 0.0 if isinstance(smoothing, str) or method == "standard-form" else rule
     if isinstance(smoothing, str) and isinstance(damping, str):

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -74,20 +75,13 @@ class WeightedFactors:
 
     @classmethod
     def sketch(
-        cls,
-        operator: Operator,
-        statement: Statement,
-        runner: Runner,
-        rank: int,
-        seed: int,
-        power_iterations: int | None = None,
+        cls, operator: Operator, statement: Statement, runner: Runner, rank: int, **how: Any
     ) -> "WeightedFactors":
         """Factor K itself, which spends the rank where the solve needs it."""
         K = scaled(
             operator, statement.precision, Diagonal(1 / statement.weights), operator.shape[1]
         )
-        K.error = getattr(operator, "error", 0.0)
-        S = factorise(K, runner, None, rank, seed=seed, power_iterations=power_iterations)
+        S = factorise(K, runner, None, rank, **how)
         return cls.of(S, statement.unweighted(), runner)
 
     def preconditioner(

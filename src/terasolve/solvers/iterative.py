@@ -7,7 +7,6 @@ from terasolve.arrays import Array
 from terasolve.cluster.progress import progress
 from terasolve.solvers import rules
 from terasolve.solvers.conjugate import Conjugate, Iterate
-from terasolve.solvers.factors import WeightedFactors
 from terasolve.solvers.model_error import Disturbance, relative_size
 from terasolve.solvers.refine import CORRECTION_RTOL, refine
 from terasolve.solvers.request import Outcome, Request
@@ -16,7 +15,7 @@ from terasolve.solvers.system import MatrixSystem, Running, System
 
 #: From here on the iterate is good enough to estimate the model error from, so that solve rides
 #: along in the remaining passes.
-_READY_FOR_ESTIMATE = 0.05
+_READY_FOR_ESTIMATE, _MOST_FOR_ESTIMATE = 0.05, 200
 #: Unless ``max_iterations`` is lower. Refinement that needs more wants a better operator.
 MOST_REFINING_PASSES = 50
 
@@ -30,7 +29,7 @@ def iterative(request: Request) -> Outcome:
         outcome.damping,
         rtol,
         request.max_iterations,
-        _preconditioner(request, outcome.damping),
+        preconditioner_of(request, outcome.damping),
     )
     choice = rules.Choice(outcome.curve, outcome.doubts[0]) if outcome.curve else None
     refining = request.saved.stage == "refine"
@@ -89,7 +88,8 @@ def settle_damping(system: System, request: Request, rtol: float) -> Outcome:
             return Outcome(start, damping, smoothing)
         return Outcome(start, damping, smoothing, curve=known.curve, doubts=(known.doubt,))
     if not isinstance(request.damping, str):
-        return Outcome(Iterate(system.zeros(), system.statement.b), request.damping, smoothing)
+        start = request.start or Iterate(system.zeros(), system.statement.b)
+        return Outcome(start, request.damping, smoothing)
     most = request.max_iterations if request.refine is None else max(request.max_iterations, 1000)
     choice, start = sweep(
         system,
@@ -97,7 +97,7 @@ def settle_damping(system: System, request: Request, rtol: float) -> Outcome:
         rtol=rtol,
         max_iterations=most,
         seed=request.seed,
-        runner=request.runner.here,
+        runner=request.runner.here.inside(request.companions),
         saved=request.saved,
     )
     return Outcome(
@@ -105,10 +105,23 @@ def settle_damping(system: System, request: Request, rtol: float) -> Outcome:
     )
 
 
-def _preconditioner(request: Request, damping: float) -> Callable[[Array], Array] | None:
+def preconditioner_of(request: Request, damping: float) -> Callable[[Array], Array] | None:
     (m, n), statement = request.operator.shape, request.statement
     # With no penalty a wide problem has many minima, and a preconditioner would pick another.
     if request.preconditioner is None or (m < n and not damping and not statement.smoothing):
         return None
-    factors = WeightedFactors.of(request.preconditioner, statement, request.runner)
-    return factors.preconditioner(statement, damping)
+    return request.weigh(request.preconditioner).preconditioner(statement, damping)
+
+
+def with_model_error(request: Request, outcome: Outcome) -> Outcome:
+    """For a method with no estimate of its own: that of the plain solve at its damping."""
+    deviation, now = request.operator._deviation(), outcome.iterate
+    if deviation is None:
+        return outcome
+    error = Disturbance(deviation, request.statement, request.runner, now.z, now.residual)
+    request.tally.passes += 1
+    solver = Conjugate(request.system, outcome.damping, request.rtol, _MOST_FOR_ESTIMATE)
+    size = relative_size(
+        request.system.run(error.shift(solver, error.image)), now.z, request.statement
+    )
+    return replace(outcome, model_error=size, deviation=deviation)

@@ -6,9 +6,14 @@ from dataclasses import dataclass
 
 from terasolve import checks
 from terasolve.errors import TerasolveError
-from terasolve.solvers import schemes, subspace
+from terasolve.solvers import constrained, schemes, subspace
 from terasolve.solvers.iterative import iterative
 from terasolve.solvers.request import Outcome, Request
+from terasolve.solvers.sketched.geostatistical import geostatistical
+from terasolve.solvers.sketched.interpolated import interpolated
+from terasolve.solvers.sketched.lsrn import lsrn
+from terasolve.solvers.sketched.pseudoinverse import pseudoinverse
+from terasolve.solvers.sketched.rps import rps
 from terasolve.solvers.sparse import convex
 from terasolve.solvers.sparse.focusing import INNER, irls
 from terasolve.solvers.standard_form import standard_form
@@ -47,6 +52,14 @@ METHODS = {
         functools.partial(convex.splitting, relaxed=False), (*_SPLITTING, "bounds"), _STOPS
     ),
     "sr3": Method(functools.partial(convex.splitting, relaxed=True), _SPLITTING, _STOPS),
+    "preconditioned": Method(constrained.preconditioned, ("constraint",)),
+    "penalty": Method(constrained.penalty, ("constraint", "coupling")),
+    "kkt": Method(constrained.kkt, ("constraint",)),
+    "rps": Method(rps, ("rank", "truncation")),
+    "lsrn": Method(lsrn, ("truncation",)),
+    "pseudoinverse": Method(pseudoinverse, ("rank",)),
+    "interpolated": Method(interpolated, ("rank",)),
+    "geostatistical": Method(geostatistical, ("covariance", "drift", "rank")),
 }
 
 

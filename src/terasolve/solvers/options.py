@@ -19,6 +19,7 @@ from terasolve.operators.operator import Operator
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.operators.writing import output_location
 from terasolve.solvers.arguments import (
+    checked_covariance,
     checked_factors,
     checked_modes,
     same_shape,
@@ -26,6 +27,7 @@ from terasolve.solvers.arguments import (
 from terasolve.solvers.defaults import regularization
 from terasolve.solvers.methods import METHODS, pick_method
 from terasolve.solvers.penalty import checked_penalty
+from terasolve.solvers.projection import checked_projection
 from terasolve.solvers.request import Request
 from terasolve.solvers.statement import state
 from terasolve.store.location import PathLike, StorageOptions
@@ -56,6 +58,9 @@ class Options:
     radius: float | None = None
     coupling: float | None = None
     inner: str | None = None
+    constraint: MatrixLike | None = None
+    covariance: MatrixLike | None = None
+    drift: ArrayLike | None = None
     rtol: float = 1e-6
     max_iterations: int | None = None
     seed: int = 0
@@ -100,10 +105,10 @@ class Options:
             raise TerasolveError("Give either factors or rank, not both.")
         if self.outliers is not None and self.sigma is None:
             raise TerasolveError("outliers is counted in standard deviations, so it needs sigma.")
-        most = self.max_iterations
+        most, n = self.max_iterations, operator.shape[1]
         if most is None:
             focusing = method == "irls" and isinstance(damping, str)
-            most = 30 if focusing else min(1000 + 30 * operator.shape[1], 100_000)
+            most = 30 if focusing else min(1000 + 30 * n, 100_000)
         runner = choose_runner(self.client, self.memory)
         statement = state(
             operator,
@@ -130,10 +135,18 @@ class Options:
             preconditioner=next(iter(self._factors("preconditioner", operator)), None),
             refine=None if full is None else full._passes(runner, resident=0.5),
             factors=self._factors("factors", operator),
-            rank=checks.rank(self.rank, operator.shape),
+            rank=checks.rank(self.rank, (n, n) if method == "interpolated" else operator.shape),
             modes=checked_modes(self.modes, operator),
             penalty=checked_penalty(self, operator.grid, statement.dtype.kind == "f"),
+            drift=checked_modes(self.drift, operator, "drift"),
         )
+        if self.constraint is not None:
+            request = replace(
+                request, constraint=checked_projection(self.constraint, statement, runner)
+            )
+        if self.covariance is not None:
+            covariance = checked_covariance(self.covariance, operator)
+            request = replace(request, covariance=covariance._passes(runner))
         if self.checkpoint is None or method != "iterative":
             return request
         used = [part for part in (operator, full, statement.roughness) if part is not None]

@@ -17,6 +17,7 @@ from terasolve.grid import GridLike
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.solvers.arguments import checked_factors
+from terasolve.solvers.block_krylov import block_solve
 from terasolve.solvers.conjugate import Conjugate
 from terasolve.solvers.factors import WeightedFactors
 from terasolve.solvers.request import Request
@@ -186,9 +187,15 @@ class _Posterior:
         solver = Conjugate(
             request.system, self.damping, request.rtol, request.max_iterations, self._precondition
         )
-        running = [request.system.begin(solver.correct(None, push[:, None])) for push in pushes.T]
+        system = request.system
         with request.operator._own_threads():
-            results = [request.system.finish(each) for each in running]
+            if self.damping:
+                results = block_solve(
+                    solver, pushes, np.zeros((len(system.statement.b), pushes.shape[1]))
+                )
+            else:
+                running = [system.begin(solver.correct(None, push[:, None])) for push in pushes.T]
+                results = [system.finish(each) for each in running]
         if not all(result.converged for result in results):
             warn("Some of the solves behind this appraisal did not converge. Raise the damping.")
         return np.hstack([result.z for result in results])

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, field
+from typing import Any
 
 from terasolve.arrays import Array
 from terasolve.cluster.runner import Runner
@@ -13,6 +14,7 @@ from terasolve.operators.passes import Passes
 from terasolve.solvers.conjugate import Iterate
 from terasolve.solvers.factors import WeightedFactors
 from terasolve.solvers.penalty import Penalty
+from terasolve.solvers.projection import Projection
 from terasolve.solvers.resume import SavedSolve
 from terasolve.solvers.rules import Curve
 from terasolve.solvers.statement import Statement
@@ -22,9 +24,12 @@ from terasolve.store.location import Location
 
 @dataclass
 class Tally:
-    """Passes that a method made by other means than ``Request.passes``."""
+    """What the solves of one call share."""
 
+    #: Passes made by other means than ``Request.passes``.
     passes: int = 0
+    #: The last factors that were weighted, and what from.
+    factors: tuple[tuple[object, ...], WeightedFactors] | None = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,12 @@ class Request:
     rank: int | None = None
     modes: Array | None = None
     penalty: Penalty = field(default_factory=Penalty)
+    constraint: Projection | None = None
+    covariance: Passes | None = None
+    drift: Array | None = None
+    #: An iterate to start from, and how many solves share the memory.
+    start: Iterate | None = None
+    companions: int = 1
     #: The folder for the state of a long solve, and a name for the matrices.
     checkpoint: tuple[Location, str] | None = None
     tally: Tally = field(default_factory=Tally)
@@ -88,20 +99,34 @@ class Request:
         shift = 0 if prior is None else prior
         return weights * (low - shift), weights * (high - shift)
 
+    def weigh(self, source: LowRank | None, **how: Any) -> WeightedFactors:
+        """These factors, or else a new sketch of the rank given. Companions get the same ones."""
+        statement, known = self.statement, self.tally.factors
+        key = source, statement.precision, statement.weights
+        if known is not None and all(a is b for a, b in zip(known[0], key, strict=True)):
+            return known[1]
+        self.tally.factors = known = None
+        if source is None:
+            assert self.rank is not None
+            factors = WeightedFactors.sketch(
+                self.operator, statement, self.runner, self.rank, seed=self.seed, **how
+            )
+            self.tally.passes += factors.source.passes
+        else:
+            factors = WeightedFactors.of(source, statement, self.runner)
+        self.tally.factors = key, factors
+        return factors
+
     def weighted_factors(self) -> WeightedFactors:
         """The factors given; else new ones of the rank given; else the operator's own."""
         if self.rank is not None:
-            factors = WeightedFactors.sketch(
-                self.operator, self.statement, self.runner, self.rank, self.seed
-            )
-            self.tally.passes += factors.source.passes
-            return factors
+            return self.weigh(None)
         if len(self.factors) > 1:
             raise TerasolveError("Several sets of factors need method='block-projected'.")
         source = self.factors[0] if self.factors else self.operator
         if not isinstance(source, LowRank):
             raise TerasolveError("This method needs low-rank factors: pass factors=S, or rank=.")
-        return WeightedFactors.of(source, self.statement, self.runner)
+        return self.weigh(source)
 
 
 @dataclass(frozen=True)
@@ -119,3 +144,4 @@ class Outcome:
     doubts: tuple[str | None, ...] = ()
     #: What to say if it did not converge, where that is not a matter of ``rtol``.
     shortfall: str | None = None
+    drift: Array | None = None

@@ -100,6 +100,19 @@ def choose(rule: str, spectrum: Spectrum, values: Array, parameter: str = "dampi
     return Choice(curve_of(rule, parameter, chosen, values, terms), doubt)
 
 
+def truncate(
+    given: int | str, misfits: Array, sizes: Array, rows: int
+) -> tuple[int, Curve | None, str | None]:
+    """The number of terms, from the misfit and squared norm with the first one, two and so on."""
+    if not isinstance(given, str):
+        return given, None, None
+    counts, change = np.arange(sizes.size, 0, -1), np.diff(sizes, prepend=0)
+    terms = Terms(misfits[::-1], sizes[::-1], counts, change[::-1], 0 * sizes, rows)
+    index, doubt = best_index(given, terms, "truncation") if sizes.any() else (-1, None)
+    curve = curve_of(given, "truncation", float(counts[index]), counts, terms)
+    return int(counts[index]), curve, doubt
+
+
 def curve_of(rule: str, parameter: str, chosen: float, values: Array, terms: Terms) -> Curve:
     chi2, norms = terms.misfit / terms.rows, np.sqrt(terms.size)
     return Curve(rule, parameter, chosen, values, chi2, norms, CRITERIA[rule](terms))

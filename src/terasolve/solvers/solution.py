@@ -1,11 +1,13 @@
 """What a solve returns."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from terasolve.arrays import Array
+from terasolve.errors import TerasolveError
 from terasolve.facts import Described
 from terasolve.formats.models import to_xarray
 from terasolve.grid import Grid
@@ -46,6 +48,11 @@ class Solution(Described):
         With ``refine``, an iteration is a pass over that.
     passes : int
         Passes over the largest matrix used.
+    drift : array or None
+        The coefficients of the ``drift`` terms.
+    columns : tuple of Solution
+        If ``b`` was a matrix, each column's own result. ``x`` then has a column for each; ``chi2``
+        is their mean, the parameters are their medians, and the rest is their worst.
     grid : Grid
         ``grid.to_cells(x)`` is the model in the grid's shape.
     """
@@ -64,14 +71,41 @@ class Solution(Described):
     outliers: Array
     curve: Curve | None
     truncation: int | None
+    drift: Array | None = None
+    columns: tuple["Solution", ...] = ()
+
+    @classmethod
+    def _joined(cls, columns: Sequence["Solution"]) -> "Solution":
+        def each(name: str) -> list[Any]:
+            return [getattr(column, name) for column in columns]
+
+        slowest = max(columns, key=lambda column: column.iterations)
+        return replace(
+            slowest,
+            x=np.column_stack(each("x")),
+            damping=float(np.median(each("damping"))),
+            smoothing=float(np.median(each("smoothing"))),
+            truncation=slowest.truncation and int(np.median(each("truncation"))),
+            chi2=float(np.mean(each("chi2"))),
+            converged=all(each("converged")),
+            model_error=max(each("model_error")),
+            outliers=np.unique(np.concatenate(each("outliers"))),
+            curve=None,
+            drift=None if slowest.drift is None else np.column_stack(each("drift")),
+            columns=tuple(columns),
+        )
 
     def to_xarray(self, name: str = "model") -> Any:
         """The model as a ``DataArray`` on the cell centres, with NaN in inactive cells."""
+        if self.columns:
+            raise TerasolveError("This result has several models. Take one from its columns.")
         return to_xarray(self.x, self.grid, name)
 
     def _facts(self) -> dict[str, str]:
         """What `repr` and the command line show."""
         facts = {"converged": "yes" if self.converged else "NO"}
+        if self.columns:
+            facts["columns"] = f"{len(self.columns):,}"
         for name in ("damping", "smoothing", "truncation"):
             value, ruled = getattr(self, name), self.curve and self.curve.parameter == name
             if value or (name == "damping" and self.truncation is None):

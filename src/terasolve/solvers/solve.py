@@ -12,12 +12,14 @@ from terasolve import checks
 from terasolve.arrays import Array
 from terasolve.cluster.forecast import Forecast
 from terasolve.cluster.memory import MemoryLike
-from terasolve.errors import warn
+from terasolve.errors import TerasolveError, warn
 from terasolve.grid import GridLike
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.solvers import resume
+from terasolve.solvers.arguments import data_columns
+from terasolve.solvers.columns import each_column
 from terasolve.solvers.forecast import forecast_solve
 from terasolve.solvers.methods import METHODS
 from terasolve.solvers.model_error import warn_if_large
@@ -59,6 +61,9 @@ def solve(  # type: ignore[misc]
     radius: float | None = None,
     coupling: float | None = None,
     inner: str | None = None,
+    constraint: MatrixLike | Sequence[MatrixLike] | None = None,
+    covariance: MatrixLike | None = None,
+    drift: ArrayLike | None = None,
     grid: GridLike | None = None,
     rtol: float = 1e-6,
     max_iterations: int | None = None,
@@ -77,7 +82,8 @@ def solve(  # type: ignore[misc]
     ----------
     A : operator or matrix
         The matrix itself, its compressed form or its low-rank factors.
-    b : array of shape (m,)
+    b : array of shape (m,) or (m, k)
+        Each column is solved for by itself, but they share their passes.
     damping : float or str, optional
         A number, or the rule that chooses it: ``"discrepancy"``, ``"gcv"``, ``"upre"``,
         ``"lcurve"``, ``"reginska"`` or ``"quasi-optimality"``. The default is the discrepancy
@@ -97,18 +103,17 @@ def solve(  # type: ignore[misc]
     outliers : float, optional
         Drop the rows that miss by more than this many sigma; 3 is usual.
     method : str, optional
-        ``"iterative"``, ``"factors"``, ``"exact-rhs"``, ``"projected"``, ``"block-projected"``,
-        ``"subspace"``, ``"gsvd"``, ``"standard-form"`` or ``"truncated"``; ``"bounded"``,
-        ``"irls"``, ``"fista"``, ``"ista"``, ``"admm"`` or ``"sr3"``. The default follows from the
-        operator and the options given.
+        The default follows from the operator and the options given. The page "Which method when"
+        lists them all.
     factors : LowRank or list of LowRank, optional
         For the low-rank methods. ``chi2`` still comes from ``A``.
     rank : int, optional
-        Instead of ``factors``: sketch the weighted matrix here, to this rank.
+        Instead of ``factors``: sketch the weighted matrix here, to this rank. For the sketched
+        methods, the size of their sketch.
     modes : array of shape (n,) or (n, q), optional
         Models to add to the subspace of ``"subspace"``, ``"gsvd"`` and ``"truncated"``.
     truncation : int or str, optional
-        The terms that ``"truncated"`` keeps, or the rule that chooses them.
+        The terms that ``"truncated"``, ``"rps"`` and ``"lsrn"`` keep, or a rule for them.
     bounds : (lower, upper), optional
         On x: each a number, an array of shape (n,), or None.
     norm : float
@@ -121,10 +126,17 @@ def solve(  # type: ignore[misc]
     radius : float, optional
         Hold the ℓ₁ norm under this, in place of giving it a weight.
     coupling : float, optional
-        The ρ of ADMM or the κ of SR3. By default it adapts.
+        The ρ of ADMM, the κ of SR3, or the weight of a constraint's penalty.
     inner : str, optional
-        The solver within each reweighting: ``"golub-kahan"``, or with a ``rank`` ``"rsvd"``.
-        Within ADMM and SR3: ``"inexact"`` or ``"exact"``.
+        The solver within each reweighting: ``"golub-kahan"``, ``"lsrn"``, or with a ``rank``
+        ``"rsvd"`` or ``"rps"``. Within ADMM and SR3: ``"inexact"`` or ``"exact"``.
+    constraint : operator or list of operators, optional
+        Orthogonal projections P, such as `problems.reciprocity`. x − prior is held in their range.
+    covariance : operator or matrix, optional
+        A prior covariance Q. The damping term becomes damping · vᴴ Q⁻¹ v, with v = x − prior −
+        drift · β, and the damping is 1 by default.
+    drift : array of shape (n,) or (n, q), optional
+        With a covariance: trends whose coefficients β are fitted freely.
     grid : Grid or shape, optional
         The layout of the columns, if ``A`` does not carry it.
     rtol : float
@@ -157,23 +169,39 @@ def solve(  # type: ignore[misc]
     operator = as_operator(A, grid)
     if not dry_run:
         return solve_with(operator, b, options)
-    options.request(operator, b, options.chosen_method(operator))
+    columns = data_columns(b, operator.shape[0])
+    options.request(
+        operator, b if columns is None else columns[:, 0], options.chosen_method(operator)
+    )
     return forecast_solve(solve_with, operator, np.reshape(b, (operator.shape[0], -1)), options)
 
 
 def solve_with(operator: Operator, b: ArrayLike, options: Options) -> Solution:
     """`solve`, with its options in one object."""
-    name = options.chosen_method(operator)
-    request, dropped = options.request(operator, b, name), np.zeros(0, int)
-    with operator._own_threads():
+    name, columns = options.chosen_method(operator), data_columns(b, operator.shape[0])
+    if columns is not None and options.checkpoint is not None:
+        raise TerasolveError("checkpoint is for one column of data at a time.")
+    request = options.request(operator, b if columns is None else columns[:, 0], name)
+
+    def run(request: Request) -> tuple[Outcome, Array]:
         if options.outliers is None:
-            outcome = METHODS[name].run(request)
+            return METHODS[name].run(request), np.zeros(0, int)
+        limit = 3.0 if options.outliers is True else checks.number("outliers", options.outliers)
+        return without_outliers(METHODS[name].run, request, limit)
+
+    with operator._own_threads():
+        if columns is None:
+            results = [run(request)]
         else:
-            limit = 3.0 if options.outliers is True else checks.number("outliers", options.outliers)
-            outcome, dropped = without_outliers(METHODS[name].run, request, limit)
-    if request.checkpoint is not None and outcome.iterate.converged:
+            plain = name == "iterative" and options.refine is None and options.outliers is None
+            results = each_column(
+                run, request, columns.astype(request.statement.dtype), plain=plain
+            )
+    if request.checkpoint is not None and results[0][0].iterate.converged:
         resume.clear(request.checkpoint[0])
-    return _solution(request, outcome, dropped, options.full_matrix(operator) or operator)
+    judge = options.full_matrix(operator) or operator
+    solutions = [_solution(request, *result, judge) for result in results]
+    return solutions[0] if columns is None else Solution._joined(solutions)
 
 
 def _solution(request: Request, outcome: Outcome, dropped: Array, judge: Operator) -> Solution:
@@ -216,4 +244,5 @@ def _solution(request: Request, outcome: Outcome, dropped: Array, judge: Operato
         outliers=dropped,
         curve=outcome.curve,
         truncation=outcome.truncation,
+        drift=outcome.drift,
     )

@@ -128,10 +128,6 @@ def standard_form(request: Request) -> Outcome:
     oblique = _Oblique(inverse, null, seen, statement.weights)
     dtype = np.result_type(request.operator.dtype, L.dtype, np.float64)
     K = scaled(request.operator, statement.precision, oblique, L.shape[0], dtype)
-    K.error = getattr(request.operator, "error", 0.0)
-    if (deviation := request.operator._deviation()) is not None:
-        stand_in = scaled(deviation.operator, statement.precision, oblique, L.shape[0], dtype)
-        K._deviation = lambda: replace(deviation, operator=stand_in)  # type: ignore[method-assign]
     free = adjoint_of(fitted) @ request.data
     plain = replace(
         statement.reduced(request.data - fitted @ free, 0.0),

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from terasolve.arrays import Array, adjoint_of, epsilon, norm, spans, triangle
+from terasolve.arrays import Array, adjoint_of, epsilon, spans, triangle
 from terasolve.errors import TerasolveError
 from terasolve.solvers import rules
 from terasolve.solvers.conjugate import Iterate
 from terasolve.solvers.request import Outcome, Request
 from terasolve.solvers.schemes import appraised, factor_system, spectral_choice
-from terasolve.solvers.spectrum import Spectrum, Terms
+from terasolve.solvers.spectrum import Spectrum
 
 
 class Subspace:
@@ -111,24 +111,9 @@ def truncated(request: Request) -> Outcome:
     # Column j keeps the first j + 1 terms.
     Y = np.zeros((spectrum.pull.size, order.size), spectrum.pull.dtype)
     Y[order] = np.triu(np.outer(spectrum.pull[order] / spectrum.fixed[order], np.ones(order.size)))
-    count, curve, doubt = request.truncation, None, None
-    if isinstance(count, str):
-        counts, sizes = np.arange(order.size, 0, -1), spectrum.varied @ np.abs(Y) ** 2
-        change = np.diff(sizes, prepend=0)
-        terms = Terms(
-            spectrum.misfit(Y)[::-1],
-            sizes[::-1],
-            counts,
-            change[::-1],
-            0 * sizes,
-            space.statement.rows,
-        )
-        index, doubt = (
-            rules.best_index(count, terms, "truncation") if norm(spectrum.pull) else (-1, None)
-        )
-        curve = rules.curve_of(count, "truncation", float(counts[index]), counts, terms)
-        count = int(counts[index])
-    assert count is not None
+    assert request.truncation is not None
+    sizes, rows = spectrum.varied @ np.abs(Y) ** 2, space.statement.rows
+    count, curve, doubt = rules.truncate(request.truncation, spectrum.misfit(Y), sizes, rows)
     if count > space.size:
         raise TerasolveError(
             f"truncation={count} is more than the {space.size} terms of the factors."

@@ -1,6 +1,5 @@
 """A statement with a matrix, and the loop that lets several iterations share each pass."""
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -27,14 +26,20 @@ class System(ABC):
     def __init__(self, statement: Statement, columns: int) -> None:
         self.statement, self.columns = statement, columns
         self._running: list[Running[Any]] = []
+        self._start: tuple[Array, Array] | None = None
 
     @abstractmethod
     def apply(self, z: Array, offset: Array | None) -> tuple[Array, Array]:
         """r = K z − offset, and Kᴴ r."""
 
-    @functools.cached_property
+    # Not a cached_property, whose lock in Python 3.11 would stop solves that share their passes.
+    @property
     def start(self) -> tuple[Array, Array]:
         """d and Kᴴ d."""
+        self._start = self._start or self._find_start()
+        return self._start
+
+    def _find_start(self) -> tuple[Array, Array]:
         r, back = self.apply(self.zeros(), self.statement.b * self.statement.precision)
         return -r, -back
 
@@ -122,8 +127,7 @@ class MatrixSystem(System):
         r, back = self.on_model(s.model(z), s.b * s.precision)
         return -r, -back
 
-    @functools.cached_property
-    def start(self) -> tuple[Array, Array]:
+    def _find_start(self) -> tuple[Array, Array]:
         return self.misfit(self.zeros())
 
 

@@ -27,7 +27,11 @@ def test_a_lower_norm_is_more_compact(small):
     assert cells[0] < cells[-1] / 5
 
 
-@pytest.mark.parametrize("inner", [{"inner": "rsvd", "rank": 120}], ids=str)
+@pytest.mark.parametrize(
+    "inner",
+    [{"inner": "rsvd", "rank": 120}, {"inner": "rps", "rank": 120}, {"inner": "lsrn"}],
+    ids=str,
+)
 def test_other_inner_solvers(inner):
     p = ts.problems.gridded_survey(scale=1)
     terms = {"sigma": p.sigma, "weights": p.weights}

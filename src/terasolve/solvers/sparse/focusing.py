@@ -14,11 +14,13 @@ from terasolve.cluster.progress import progress
 from terasolve.errors import TerasolveError
 from terasolve.solvers import rules
 from terasolve.solvers.conjugate import Conjugate, Iterate
-from terasolve.solvers.factors import FactorSystem, WeightedFactors
+from terasolve.solvers.factors import FactorSystem
 from terasolve.solvers.iterative import settle_damping
 from terasolve.solvers.model_error import Disturbance, relative_size
 from terasolve.solvers.request import Outcome, Request
 from terasolve.solvers.schemes import spectral_choice
+from terasolve.solvers.sketched.lsrn import lsrn_step
+from terasolve.solvers.sketched.rps import rps_step
 from terasolve.solvers.sparse.bounded import Bounded
 from terasolve.solvers.sparse.quadratic import Quadratic
 from terasolve.solvers.spectrum import Spectrum
@@ -41,15 +43,13 @@ def _golub_kahan(step: Request) -> Outcome:
 
 
 def _randomized_svd(step: Request) -> Outcome:
-    assert step.rank is not None
-    factors = WeightedFactors.sketch(
-        step.operator, step.statement, step.runner, step.rank, step.seed, power_iterations=1
-    )
-    step.tally.passes += factors.source.passes
+    factors = step.weigh(None, power_iterations=1)
     system = FactorSystem(factors, step.statement, step.data)
     spectrum = Spectrum.of_svd(factors.s, system.statement.b, system.statement)
     outcome = spectral_choice(step.damping, "damping", system, spectrum)
-    outcome.iterate.z = factors.right.expand(spectrum.coefficients(outcome.damping))
+    y = spectrum.coefficients(outcome.damping)
+    outcome.iterate.z = factors.right.expand(y)
+    outcome.iterate.residual = system.statement.b - factors.s[:, None] * y
     return _within_bounds(step, system, system.statement.b, outcome)
 
 
@@ -58,13 +58,16 @@ def _within_bounds(step: Request, system: System, data: Array, outcome: Outcome)
     bounds, z = step.bounds_on(step.statement.weights), outcome.iterate.z
     if bounds is None or norm(np.clip(z, *bounds) - z) <= 1e-3 * norm(z):
         return outcome
-    solver, smooth = Bounded(*bounds, step.max_iterations), Quadratic(system, 0.0, data)
+    solver = Bounded(*bounds, step.max_iterations, outcome.iterate)
+    smooth = Quadratic(system, 0.0, data)
     return replace(outcome, iterate=solver.minimise(smooth, outcome.damping, step.rtol))
 
 
 INNER: dict[str, Callable[[Request], Outcome]] = {
     "golub-kahan": _golub_kahan,
     "rsvd": _randomized_svd,
+    "rps": lambda step: rps_step(replace(step, damping=0.0, truncation=str(step.damping))),
+    "lsrn": lambda step: lsrn_step(replace(step, damping=0.0, truncation=str(step.damping))),
 }
 
 
@@ -160,7 +163,7 @@ def _to_the_minimum(request: Request, damping: float) -> Outcome:
         while not now.converged and len(now.history) < request.max_iterations:
             scales = np.hypot(np.abs(now.z), rounding) ** (power / 2 - 1)
             step = replace(request, statement=replace(s, weights=s.weights * scales))
-            step.system.start = data, back / scales
+            step.system._start = data, back / scales
             rtol = max(0.3 * request.rtol, 0.03 * min(now.error, 1))
             if bounds is None:
                 solver = Conjugate(step.system, weight, rtol, 10 * _MOST_INNER)

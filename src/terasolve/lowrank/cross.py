@@ -1,0 +1,170 @@
+"""The truncated SVD in one pass, with no rank given (Solovyev and Tordeux, 2015).
+
+Each block is projected on columns that span it. Neighbouring projections are stacked and projected
+again, up a tree. Every step is an orthogonal projection from the left, so the squares of their
+errors add up, and each is held to its rows' share of the tolerance.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from terasolve.arrays import Array, adjoint_of, double_dtype, norm, spans, triangle
+from terasolve.cluster.memory import Budget
+from terasolve.cluster.runner import Runner, Workplace
+from terasolve.cluster.threads import read_ahead, side_by_side, watched
+from terasolve.lowrank.output import Triplets
+from terasolve.lowrank.pivoting import PIVOTING
+from terasolve.lowrank.tall import Held
+from terasolve.operators.explicit import explicit_blocks
+from terasolve.operators.operator import Operator
+from terasolve.operators.passes import Placed
+from terasolve.operators.sparse import dense_values
+
+#: The share of the tolerance that the blocks may lose together, and each level of the tree.
+_BLOCKS, _A_LEVEL = 0.4, 0.15
+#: Projections that are stacked at once.
+_FAN = 4
+#: A stack, its copies in a QR factorization, and the result.
+_COPIES = 4
+
+
+@dataclass(frozen=True)
+class _Left:
+    """The orthonormal columns blockdiag(parts) · mix. They are multiplied out once, at the end."""
+
+    parts: tuple["_Left", ...]
+    mix: Array
+
+    def times(self, small: Array) -> Iterator[Array]:
+        product = self.mix @ small
+        if not self.parts:
+            yield product
+        ends = np.cumsum([part.mix.shape[1] for part in self.parts])
+        for part, own in zip(self.parts, np.split(product, ends[:-1]), strict=False):
+            yield from part.times(own)
+
+
+@dataclass(frozen=True)
+class _Node:
+    """Some rows as left · right."""
+
+    left: _Left
+    right: Array
+    #: Their share of all rows, a lower bound of their norm, and the squared Frobenius error.
+    share: float
+    largest: float
+    lost: float
+
+
+@dataclass(frozen=True)
+class _Rules:
+    tol: float
+    span: Callable[[Array, float], Array]
+    height: int
+    budget: Budget
+
+    def leaf(self, loaded: object) -> _Node:
+        values = dense_values(loaded)
+        block, share = (
+            values.astype(double_dtype(values.dtype), copy=False),
+            len(values) / self.height,
+        )
+        largest = _norm_from_below(block)
+        allowed, Q = _BLOCKS * self.tol * largest * share**0.5, block[:, :0]
+        rest, right = block.copy(), block[:0]
+        while (lost := norm(rest)) > allowed and Q.shape[1] < min(block.shape):
+            Q = np.linalg.qr(np.hstack([Q, self.span(rest, allowed)]))[0]
+            right = adjoint_of(Q) @ block
+            np.subtract(block, Q @ right, out=rest)
+        return _Node(_Left((), Q), right, share, largest, lost**2)
+
+    def joined(self, nodes: Sequence[_Node]) -> _Node:
+        if len(nodes) == 1:
+            return nodes[0]
+        stack = self.stacked(nodes)
+        _, s, W = np.linalg.svd(triangle(adjoint_of(stack.right)), full_matrices=False)
+        largest = s.max(initial=0.0)
+        kept = s > _A_LEVEL * self.tol * largest * stack.share**0.5
+        left, lost = replace(stack.left, mix=adjoint_of(W[kept])), norm(s[~kept]) ** 2
+        return _Node(left, W[kept] @ stack.right, stack.share, largest, stack.lost + lost)
+
+    def stacked(self, nodes: Sequence[_Node]) -> _Node:
+        needed = _COPIES * sum(node.right.nbytes for node in nodes)
+        if needed > self.budget.working:
+            mend = ", raise tol, or use method='randomized'"
+            raise self.budget.refuse(
+                "Merging the blocks' factors", needed, self.budget.working, mend
+            )
+        right = np.vstack([node.right for node in nodes])
+        return _Node(
+            _Left(tuple(node.left for node in nodes), np.eye(0)),
+            right,
+            sum(node.share for node in nodes),
+            max(node.largest for node in nodes),
+            sum(node.lost for node in nodes),
+        )
+
+
+@dataclass(frozen=True)
+class _Forest:
+    """Consecutive nodes that wait for enough neighbours."""
+
+    rules: _Rules
+    nodes: list[_Node]
+
+    def merged(self, later: "_Forest") -> "_Forest":
+        nodes = self.nodes + later.nodes
+        return replace(self, nodes=nodes if len(nodes) <= 2 * _FAN else [self.rules.joined(nodes)])
+
+
+def cross_approximation(operator: Operator, runner: Runner, tol: float, pivoting: str) -> Triplets:
+    """All triplets that were found. Their error is about half of tol · σ₁."""
+    placed, runner = explicit_blocks(operator, runner, dense=True)
+    rules = _Rules(tol, PIVOTING[pivoting], operator.shape[0], runner.budget)
+    shares = [placed[run] for run in spans(len(placed), -(-len(placed) // runner.workers))]
+    own = [None] * len(shares)
+    forest = runner.fold(_grow, runner.place(shares), rules, own, "cross", len(placed))
+    top = replace(rules, budget=runner.here.budget).stacked(forest.nodes)
+    del forest
+    if not len(top.right):
+        U, V = (np.eye(size, 1, dtype=operator.dtype) for size in operator.shape)
+        return Triplets(Held(U), np.eye(1), np.zeros(1), Held(V), np.eye(1), np.zeros(2))
+    Q, R = np.linalg.qr(adjoint_of(top.right))
+    to_V, s, W = np.linalg.svd(R, full_matrices=False)
+    if (needed := 2 * operator.shape[0] * s.size * R.itemsize) > runner.here.spare:
+        raise runner.here.budget.refuse("U", needed, runner.here.spare, ", or raise tol")
+    U = np.vstack(
+        list(replace(top.left, mix=adjoint_of(W)).times(np.eye(s.size))), dtype=operator.dtype
+    )
+    tails = np.cumsum(np.append(s**2, top.lost)[::-1])[::-1]
+    V = (Q @ to_V).astype(operator.dtype, copy=False)
+    return Triplets(Held(U), np.eye(s.size), s, Held(V), np.eye(s.size), np.sqrt(tails / tails[0]))
+
+
+def _grow(blocks: Sequence[Placed], rules: _Rules, _: None, workplace: Workplace) -> _Forest:
+    """Each thread takes a run of the worker's blocks."""
+    runs = [blocks[run] for run in spans(len(blocks), -(-len(blocks) // workplace.threads))]
+
+    def grow(run: Sequence[Placed]) -> _Forest:
+        # Like the digits of a counter, each level holds fewer than a fan of nodes.
+        levels: list[tuple[int, _Node]] = []
+        for loaded in watched(read_ahead(Placed.load, run)):
+            levels.append((0, rules.leaf(loaded)))
+            workplace.tick()
+            while len(levels) >= _FAN and levels[-_FAN][0] == levels[-1][0]:
+                levels[-_FAN:] = [(levels[-1][0] + 1, rules.joined([n for _, n in levels[-_FAN:]]))]
+        return _Forest(rules, [rules.joined([node for _, node in levels])])
+
+    return functools.reduce(_Forest.merged, side_by_side(grow, runs, workplace.threads))
+
+
+def _norm_from_below(block: Array) -> float:
+    """Two steps of the power method."""
+    v: Array = np.random.default_rng(0).standard_normal(size=(block.shape[1],))
+    for _ in range(2):
+        u = block @ (v / (norm(v) or 1.0))
+        v = np.conj(np.conj(u / (norm(u) or 1.0)) @ block)
+    return norm(v)
