@@ -12,6 +12,7 @@ from terasolve.arrays import Array, DType, aligned_zeros, real_dtype
 from terasolve.cluster.runner import Runner, Workplace
 from terasolve.cluster.threads import in_lanes, read_ahead
 from terasolve.operators.block import Basis, Block, Rows, load_finite
+from terasolve.operators.sparse import SparseRows
 
 #: A factor for each row, as an (m, 1) or (m, l) array, or one for all.
 Scale: TypeAlias = Array | float | None
@@ -223,24 +224,18 @@ def _visit(
     assert like is not None
     first, vectors = share.blocks[0].start, like.shape[1]
     r = np.zeros((share.blocks[-1].stop - first, vectors), like.dtype)
+    if offset is not None:
+        r -= offset
 
     def lane(blocks: Sequence[Placed], abandoned: Callable[[], bool]) -> dict[int, Array]:
         sums: dict[int, Array] = {}
         for item, loaded in zip(blocks, share.loaded(blocks), strict=True):
             rows = slice(item.start - first, item.stop - first)
             factor = scale[rows] if isinstance(scale, np.ndarray) else scale
-            y = r[rows]
-            if request.coefficients is not None:
-                y[:] = loaded.forward(request.coefficients[item.basis])
-                if factor is not None:
-                    y *= factor
-            if offset is not None:
-                y -= offset[rows]
-            if request.adjoint:
-                if item.basis not in sums:
-                    sums[item.basis] = aligned_zeros((loaded.shape[1], vectors), r.dtype)
-                weighted = y if factor is None else (y * factor).astype(r.dtype, copy=False)
-                loaded.add_adjoint(weighted, sums[item.basis])
+            x = None if request.coefficients is None else request.coefficients[item.basis]
+            if request.adjoint and item.basis not in sums:
+                sums[item.basis] = aligned_zeros((loaded.shape[1], vectors), r.dtype)
+            _multiply(loaded, x, factor, r[rows], sums.get(item.basis))
             workplace.tick()
             if abandoned():
                 break
@@ -255,3 +250,20 @@ def _visit(
             else:
                 totals[index] = total
     return _Outcome([r], totals)
+
+
+def _multiply(block: Rows, x: Array | None, scale: Scale, y: Array, total: Array | None) -> None:
+    """y += scale · B x, and total += Bᴴ (scale · y), as far as they are given."""
+    if isinstance(block, SparseRows) and y.shape[1] == 1 and x is not None and total is not None:
+        factors = (
+            scale
+            if isinstance(scale, np.ndarray)
+            else np.full(len(y), 1.0 if scale is None else scale)
+        )
+        block.both_ways(x, factors, y, total)
+        return
+    if x is not None:
+        product = block.forward(x)
+        y += product if scale is None else product * scale
+    if total is not None:
+        block.add_adjoint(y if scale is None else (y * scale).astype(y.dtype, copy=False), total)

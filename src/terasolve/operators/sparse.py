@@ -107,6 +107,12 @@ class SparseRows:
         else:
             _add_adjoint(self.indptr, self.indices, self.data, y, total, self._tile(y))
 
+    def both_ways(self, x: Array, scale: Array, y: Array, total: Array) -> None:
+        """For one vector: y += scale · B x, then total += Bᴴ (scale · y), each row read once."""
+        _both_ways(
+            self.indptr, self.indices, self.data, x.ravel(), scale.ravel(), y.ravel(), total.ravel()
+        )
+
     def _parts(self) -> tuple["SparseRows", "SparseRows"]:
         return replace(self, data=self.data.real.copy()), replace(self, data=self.data.imag.copy())
 
@@ -147,6 +153,21 @@ def _add_adjoint_one(indptr: Array, indices: Array, data: Array, y: Array, z: Ar
     for i in range(y.size):
         factor = y[i]
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            z[indices[p]] += np.conj(data[p]) * factor
+
+
+@kernel
+def _both_ways(
+    indptr: Array, indices: Array, data: Array, x: Array, scale: Array, y: Array, z: Array
+) -> None:
+    zero = np.zeros(1, y.dtype)[0]
+    for i in range(y.size):
+        first, last, total = np.uint64(indptr[i]), np.uint64(indptr[i + 1]), zero
+        for p in range(first, last):
+            total += data[p] * x[indices[p]]
+        y[i] += scale[i] * total
+        factor = scale[i] * y[i]
+        for p in range(first, last):
             z[indices[p]] += np.conj(data[p]) * factor
 
 
