@@ -27,6 +27,7 @@ os.environ.update(
     AWS_ACCESS_KEY_ID="testing",
     AWS_SECRET_ACCESS_KEY="testing-secret",
     AWS_DEFAULT_REGION="us-east-1",
+    OPENBLAS_NUM_THREADS="1",  # Two pytest processes already fill two cores.
     AWS_EC2_METADATA_DISABLED="true",
     AWS_ENDPOINT_URL=f"http://127.0.0.1:{S3_PORT}",
     PYTHONPATH=os.pathsep.join(filter(None, [str(Path(__file__).parent), os.getenv("PYTHONPATH")])),

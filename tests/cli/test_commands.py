@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse
 from oracles import distance, tikhonov
 
 import terasolve as ts
@@ -118,3 +119,15 @@ def test_demo(run):
     assert float(re.search(r"chi2 +(\S+)", printed)[1]) == pytest.approx(1, abs=0.1)
     assert np.corrcoef(np.load("out/x.npy"), np.load("out/true.npy"))[0, 1] > 0.5
     assert Path("out/model.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.usefixtures("files")
+def test_cross_approximation_kronecker_sums_and_a_covariance(run, small):
+    assert re.search(r"passes +1\n", run("svd G.npy S.zarr --method cross --tol 0.1"))
+    assert "3 in each of 8 part" in run("kronecker G.npy K.zarr --block 10,20 --parts 8 --rank 3")
+    scipy.sparse.save_npz("Q.npz", scipy.sparse.diags_array(small.weights**-2.0).tocsr())
+    run("solve G.npy data.npz:b x.npy --sigma data.npz:sigma --covariance Q.npz")
+    assert (
+        distance(np.load("x.npy"), tikhonov(small.dense, small.b, 1, small.sigma, small.weights))
+        < 1e-5
+    )
