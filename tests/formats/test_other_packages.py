@@ -52,8 +52,9 @@ def test_sensitivities_that_simpeg_wrote():
 
 def test_pylops_solver_on_our_operator(small):
     M = ts.compress(small.A, "M.zarr", tol=1e-4)
+    # CGLS drifts away if it is run on long after it has converged, so it is given a tolerance.
     x = pylops.optimization.basic.cgls(
-        pylops.aslinearoperator(M), small.b, np.zeros(1920), niter=300, damp=1e-2, tol=0
+        pylops.aslinearoperator(M), small.b, np.zeros(1920), niter=300, damp=1e-2, tol=1e-20
     )[0]
     assert distance(x, tikhonov(small.dense, small.b, 1e-4)) < 1e-3
 

@@ -95,6 +95,9 @@ def test_fft_matches_the_rows(rng, make, shift, flip, height):
     assert distance(A @ x, matrix @ x) < 1e-12
     assert distance(A.H @ y, matrix.T @ y) < 1e-12
     assert distance(entries(ts.convert(A, "A.zarr")), matrix) < 1e-15
+    mixed = ts.vstack([A, 1j * matrix[:1]])
+    assert distance(mixed @ x, np.vstack([matrix, 1j * matrix[:1]]) @ x) < 1e-12
+    assert distance(mixed.H @ np.append(1j * y, 0), 1j * matrix.T @ y) < 1e-12
     beside = ts.hstack([A, np.ones((120, 1))])
     assert distance(beside.H @ y, np.append(matrix.T @ y, y.sum())) < 1e-12
 

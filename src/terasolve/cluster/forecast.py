@@ -18,7 +18,7 @@ class Forecast(Described):
         The peak of the largest process, in bytes.
     passes : int
     seconds : float
-        Good to a factor of about two; for a solve, of about four.
+        Good to a factor of about two. A solve's is rougher, since its passes are extrapolated.
     stages : dict of Forecast
         For a job, each stage's own.
     """

@@ -52,3 +52,27 @@ class _Some(Implicit):
         padded = np.zeros((self.whole.shape[0], y.shape[1]), y.dtype)
         padded[self.rows] = y
         self.whole.add_adjoint(padded, total)
+
+
+@dataclass(frozen=True)
+class Paired(Implicit):
+    """A real block that takes a complex vector as two real ones."""
+
+    real: Rows
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.real.shape
+
+    @property
+    def nbytes(self) -> int:
+        return self.real.nbytes
+
+    def first_nonfinite(self) -> int | None:
+        return self.real.first_nonfinite()
+
+    def forward(self, x: Array) -> Array:
+        return np.ascontiguousarray(self.real.forward(x.view(x.real.dtype))).view(x.dtype)
+
+    def add_adjoint(self, y: Array, total: Array) -> None:
+        self.real.add_adjoint(y.view(y.real.dtype), total.view(y.real.dtype))

@@ -13,6 +13,7 @@ from terasolve.fingerprint import joint_fingerprint
 from terasolve.grid import Grid
 from terasolve.operators.block import Basis, Block, Rows, Stamps
 from terasolve.operators.dense import DenseRows
+from terasolve.operators.implicit import Paired
 from terasolve.operators.operator import Deviation, Operator, Origin
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.operators.sparse import SparseRows
@@ -152,7 +153,7 @@ class _Complex(Block):
             return DenseRows(rows.values + np.complex64(0))
         if isinstance(rows, SparseRows):
             return SparseRows(rows.indptr, rows.indices, rows.data + np.complex64(0), rows.columns)
-        return rows
+        return Paired(rows)
 
     def split(self, most_bytes: int) -> list[Block]:
         return [_Complex(part) for part in self.block.split(most_bytes // 2)]

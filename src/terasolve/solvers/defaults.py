@@ -41,9 +41,11 @@ def regularization(given: Mapping[str, Any], method: str) -> Terms:
         return 0.0, 0.0, checked_truncation(count, sigma)
     if method in _L1_METHODS:
         damping, smoothing = _l1_terms(given, method)
+    elif method == "irls" and sigma is None and (damping is None or isinstance(damping, str)):
+        raise TerasolveError(
+            "Focusing stops at the noise level. Pass sigma, or a number as damping."
+        )
     elif method == "irls" and damping is None:
-        if sigma is None:
-            raise TerasolveError("Focusing stops at the noise level. Pass sigma, or a damping.")
         # On a Golub–Kahan run, the trace that UPRE needs takes several times the work.
         damping = rule if given["rank"] is None else "upre"
         damping = "gcv" if given["inner"] in ("rps", "lsrn") else damping

@@ -76,7 +76,8 @@ def pick_method(options: Mapping[str, object], *, low_rank: bool) -> str:
     """The method named, or else the first that takes the options given."""
     name, given = options["method"], _given(options)
     if name is None:
-        weighted = options["damping"] is not None and not isinstance(options["damping"], str)
+        damping = options["damping"]
+        weighted = damping is not None and (not isinstance(damping, str) or damping == "lcurve")
         if weighted and options["norm"] == 1 and given <= set(_SHRINKING):
             return "fista"
         if low_rank and given <= {"modes", "truncation", SMOOTHING_RULE}:

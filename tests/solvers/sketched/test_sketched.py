@@ -16,9 +16,9 @@ def test_truncation_across_a_gap_is_the_truncated_svd(rng, shape, dtype, options
     b = matrix @ random(rng, shape[1]) + 1e-4 * random(rng, shape[0])
     exact = np.linalg.pinv(matrix, 1e-4) @ b
     assert distance(ts.solve(matrix, b, truncation=12, **options).x, exact) < 1e-4
-    r = ts.solve(matrix, b, **options)
-    assert (r.curve.rule, 12 <= r.truncation <= 14) == ("gcv", True)
-    assert r.chi2 == pytest.approx(np.mean(np.abs(matrix @ r.x - b) ** 2))
+    r = ts.solve(matrix, b, sigma=1.3e-4, truncation="discrepancy", **options)
+    assert r.truncation == 12
+    assert r.chi2 == pytest.approx(np.mean(np.abs((matrix @ r.x - b) / 1.3e-4) ** 2))
 
 
 def test_rps_on_shaw_in_a_few_passes():
@@ -26,7 +26,7 @@ def test_rps_on_shaw_in_a_few_passes():
     A, rows = counted(entries(p.A))
     r = ts.solve(A, p.b, method="rps", rank=10)
     assert rows.passes <= r.passes <= 4
-    assert distance(r.x, p.x) < 0.2
+    assert (r.curve.rule, distance(r.x, p.x) < 0.2) == ("gcv", True)
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)

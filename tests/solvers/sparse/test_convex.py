@@ -209,6 +209,7 @@ def test_a_penalty_that_allows_nothing(options):
         ({"bounds": ([0, 0], 1)}, "2 values, but the matrix has 3"),
         ({"norm": 3, "damping": 1}, "from 0 to 2"),
         ({"norm": 1}, "Pass sigma"),
+        ({"norm": 1, "damping": "gcv"}, "Pass sigma"),
         ({"method": "fista"}, "needs norm=1"),
         ({"norm": 1, "radius": 1, "damping": 1}, "either a radius or a damping"),
         ({"norm": 1, "method": "fista", "damping": "gcv"}, "discrepancy, lcurve"),
@@ -218,6 +219,15 @@ def test_a_penalty_that_allows_nothing(options):
 def test_refusals(options, message):
     with pytest.raises(ts.TerasolveError, match=message):
         ts.solve(np.eye(3), np.ones(3), **options)
+
+
+@pytest.mark.parametrize("name", ["spikes", "steps"])
+def test_the_corner_of_the_pareto_curve_is_near_the_true_norm(name):
+    p = ts.problems.classic(name, 101)
+    term = {"norm": 1, "damping": "lcurve"} if name == "spikes" else {"smoothing_norm": 1}
+    r = ts.solve(p.A, p.b, rtol=1e-3, **term)
+    size = (lambda x: np.abs(x).sum()) if name == "spikes" else lambda x: np.abs(np.diff(x)).sum()
+    assert size(r.x) == pytest.approx(size(p.x), rel=0.1)
 
 
 def test_luikens_three_examples():
