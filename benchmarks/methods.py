@@ -35,7 +35,7 @@ SOLVERS = {
 def solvers(folder):
     warnings.simplefilter("ignore", ts.TerasolveWarning)
     problems = [
-        (ts.problems.classic("shaw", 1000), 200),
+        (ts.problems.classic("shaw", 200), 40),
         (ts.problems.gridded_survey(scale=2), 100),
     ]
     yield Line("`method=`", "shaw: error", "passes, time", "gravity: error", "passes, time")

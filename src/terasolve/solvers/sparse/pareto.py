@@ -28,10 +28,7 @@ def trace(
     while len(weights) < _MOST_POINTS and (rule != DISCREPANCY or (chi2[-1] < 1) == upward):
         weights.append(weights[-1] * (_STEP if upward else 1 / _STEP))
         chi2.append(fit(weights[-1]))
-        # At its upper end the curve is level too, so it must have left that.
-        moving = len(chi2) > 8 or abs(np.log(chi2[-1] / (chi2[0] or 1.0) or 1.0)) > 0.1
-        level = len(chi2) > 2 and abs(chi2[-1] - chi2[-3]) <= 0.02 * chi2[-1]
-        if (level and moving) or (rule != DISCREPANCY and chi2[-1] < 1e-6 * chi2[0]):
+        if _levelled(chi2, rule):
             break
     chosen, doubt = weights[-1], None
     if rule == DISCREPANCY and (chi2[-1] < 1) == upward:
@@ -59,3 +56,11 @@ def trace(
         chosen = values[score.argmin()]
     curve = Curve(rule, parameter, float(chosen), values, fits, sizes, score, power=power)
     return Choice(curve, doubt)
+
+
+def _levelled(chi2: list[float], rule: str) -> bool:
+    """Whether the last decade of the weight has hardly changed the fit."""
+    first, before, last = np.sqrt([chi2[0], chi2[max(len(chi2) - 3, 0)], chi2[-1]])
+    # At its upper end the curve is level too, so it must have left that.
+    moving = len(chi2) > 8 or (len(chi2) > 2 and abs(last - first) > 0.05 * first)
+    return bool(moving and abs(before - last) <= 0.01 * (last if rule == DISCREPANCY else first))
