@@ -81,7 +81,7 @@ def hogue():
     ]:
         p = ts.problems.gridded_survey(field)
         ways = {"": {}, ", UPRE": {"damping": "upre"}, ", RSVD": {"rank": 300}}
-        if field == "magnetic":  # Its spectrum is so flat that RSVD needs a quarter of the rows.
+        if field == "magnetic":  # Hogue's RSVD needs a rank of 1,500 there.
             del ways[", RSVD"]
         for name, options in ways.items():
             terms = {
@@ -127,7 +127,6 @@ def with_simpeg(survey, folder):
         forward.mesh, norms=[1, 2, 2, 2], alpha_x=0, alpha_y=0, alpha_z=0
     )
     penalty.set_weights(depth=flipped(survey.weights / survey.weights.max()) ** 2)
-    # The settings of its tutorial on sparse gravity inversion.
     search = optimization.ProjectedGNCG(
         maxIter=100,
         lower=BOUNDS[0] / 1000,

@@ -9,7 +9,7 @@ import numpy as np
 
 from terasolve.arrays import Array, adjoint_of, double_dtype, spans
 from terasolve.cluster.runner import Runner
-from terasolve.lowrank.svd import factorise
+from terasolve.lowrank.randomized import factorise
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator

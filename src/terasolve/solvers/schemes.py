@@ -7,7 +7,7 @@ import numpy as np
 
 from terasolve.arrays import adjoint_of, epsilon, norm, spans
 from terasolve.errors import TerasolveError
-from terasolve.lowrank.svd import factorise
+from terasolve.lowrank.randomized import factorise
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import as_operator
 from terasolve.operators.stack import vstack

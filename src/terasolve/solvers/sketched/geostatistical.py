@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from terasolve.arrays import Array, adjoint_of, norm, spans
 from terasolve.errors import TerasolveError
-from terasolve.lowrank.svd import factorise
+from terasolve.lowrank.randomized import factorise
 from terasolve.operators.sources import as_operator
 from terasolve.solvers.conjugate import Iterate
 from terasolve.solvers.model_error import Disturbance, relative_size
