@@ -33,6 +33,8 @@ _COOLING_STEPS = 4
 _STEP_RTOL, _MOST_INNER = 0.02, 1000
 #: With a damping given, |z| is rounded off below this share of its largest.
 _ROUNDING = 1e-5
+#: These solvers know no bounds, so cells that the data press against one are frozen by a weight.
+_CLIPPING, _FROZEN = ("rps", "lsrn"), 100
 
 
 def _golub_kahan(step: Request) -> Outcome:
@@ -122,11 +124,13 @@ def _to_the_noise_level(request: Request, inner: Callable[[Request], Outcome]) -
             moved = statement.model(outcome.iterate.z)
             moved = moved if room is None else np.clip(moved, *room)
             exact = request.refine is None or left <= 1
-            residual = (full if exact else request.system).misfit((change + moved) * s.weights)[0]
+            residual, pull = (full if exact else request.system).misfit(
+                (change + moved) * s.weights
+            )
             if left <= 0 and s.chi2(residual) < 1:
                 share = _share_for_fit(now.residual, residual, s.rows)
                 moved, residual = share * moved, now.residual + share * (residual - now.residual)
-            change = change + moved
+            change = change + moved if bounds is None else np.clip(change + moved, *bounds)
             now.z, now.residual = change * s.weights, residual
             now.error = norm(moved * s.weights) / (norm(now.z) or 1.0)
             now.history.append((s.chi2(residual), now.error))
@@ -134,6 +138,9 @@ def _to_the_noise_level(request: Request, inner: Callable[[Request], Outcome]) -
             sizes = np.abs(change) / (np.abs(change).max() or 1.0)
             # Smaller cells count as zero. Under p = 0 a lower floor would freeze the first guess.
             scales = np.hypot(sizes, 10 ** -(2 + power)) ** (power / 2 - 1)
+            if bounds is not None and request.penalty.inner in _CLIPPING:
+                held = ((change <= bounds[0]) & (pull < 0)) | ((change >= bounds[1]) & (pull > 0))
+                scales[held] = _FROZEN * scales.max()
     if not exact:
         now.residual = full.misfit(now.z)[0]
     now.converged = s.chi2(now.residual) <= target
