@@ -13,8 +13,18 @@ def test_grid_follows_a_slope_and_weights_follow_the_ground():
     ground = 0.2 * np.clip(grid.centers[2], 0, 500)
     assert (grid.active == (grid.centers[0][:, None, None] < ground)).all()
     weights = grid.to_cells(ts.problems.depth_weights(stations, grid, exponent=1.5))
-    depth = ground + 2 - grid.centers[0][:, None, None]
-    np.testing.assert_allclose(weights, np.where(grid.active, (np.abs(depth) / 7) ** -1.5, np.nan))
+    depth = 7 * weights ** (-1 / 1.5)
+    plain = ground + 2 - grid.centers[0][:, None, None]
+    np.testing.assert_allclose(
+        depth[..., 5:10], np.where(grid.active, plain, np.nan)[..., 5:10], rtol=1e-3
+    )
+
+
+def test_a_step_in_the_ground_fades_with_depth():
+    edges = np.arange(0, -1001, -50), [0, 50], np.arange(0, 2001, 50)
+    grid = ts.problems.below(ts.Grid.from_edges(*edges), [[975, 25, 0], [1025, 25, -100]])
+    depth = 1 / grid.to_cells(ts.problems.depth_weights([[0, 0, 0]], grid, exponent=1))[-1, 0]
+    assert np.ptp(depth) > 10 * np.abs(np.diff(depth)).max()
 
 
 def test_a_gridded_survey_gets_the_fft():

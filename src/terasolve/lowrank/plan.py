@@ -45,7 +45,11 @@ def own_batch(operator: Operator, runner: Runner, width: int, scratch: Location 
         return 0
     share = -(-width // runner.workers)
     batch = share if share <= fits else whole_registers(fits)
-    by_vectors = math.ceil(share / batch) * operator._nbytes + 2 * tall / runner.workers
+    reading = operator._nbytes
+    if operator._store is not None:
+        # A thread decodes about as many bytes as a link carries.
+        reading = max(operator._store.nbytes, reading // runner.budget.threads)
+    by_vectors = math.ceil(share / batch) * reading + 2 * tall / runner.workers
     return batch if by_vectors < tall * (5 + math.log2(runner.workers)) else 0
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.interpolate
+import scipy.ndimage
 import scipy.spatial
 from numpy.typing import ArrayLike
 
@@ -94,8 +95,8 @@ def depth_weights(stations: ArrayLike, grid: Grid, *, exponent: float) -> Array:
     """Model weights that undo the fall of a potential field with depth (Li and Oldenburg, 1998).
 
     They are depth^−exponent, times the root of the cell's volume so that uneven cells count
-    fairly, over the largest. A cell's depth is its top layer's height to the stations, plus how
-    far it lies under that layer.
+    fairly, over the largest. Depth is counted from the stations' height above the ground. The ground
+    is smoothed over half the depth, or its steps would show in the model all the way down.
 
     Parameters
     ----------
@@ -117,6 +118,12 @@ def depth_weights(stations: ArrayLike, grid: Grid, *, exponent: float) -> Array:
     ground = np.where(active, tops, tops.min()).max(axis=0)
     columns = scipy.spatial.KDTree(np.stack(np.meshgrid(easting, northing), -1).reshape(-1, 2))
     clearance = np.median(places[:, 2] - ground.ravel()[columns.query(places[:, :2])[1]])
-    depth = grid.to_columns(max(clearance, 0) + ground - upward[:, None, None])
+    widths = np.array([np.median(np.abs(np.diff(along))) for along in edges[1:]])
+    under = np.empty(grid.shape)
+    for layer, level, top in zip(under, upward, tops.ravel(), strict=True):
+        reach = max(np.median(ground) - level, 0) / 2 / widths
+        smooth = scipy.ndimage.gaussian_filter(ground, reach, mode="nearest")
+        layer[:] = np.maximum(smooth - level, top - level)
+    depth = grid.to_columns(max(clearance, 0) + under)
     weights = depth ** -checks.number("exponent", exponent, zero=True) * np.sqrt(cell_volumes(grid))
     return np.asarray(weights / weights.max())
