@@ -95,7 +95,7 @@ def depth_weights(stations: ArrayLike, grid: Grid, *, exponent: float) -> Array:
     """Model weights that undo the fall of a potential field with depth (Li and Oldenburg, 1998).
 
     They are depth^−exponent, times the root of the cell's volume so that uneven cells count
-    fairly, over the largest. Depth is counted from the stations' height above the ground. The ground
+    fairly, over the largest. Depth counts from the stations' height above the ground. The ground
     is smoothed over half the depth, or its steps would show in the model all the way down.
 
     Parameters
