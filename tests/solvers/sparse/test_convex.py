@@ -221,9 +221,10 @@ def test_refusals(options, message):
         ts.solve(np.eye(3), np.ones(3), **options)
 
 
+@pytest.mark.parametrize("noise", [0.01, 0.05])
 @pytest.mark.parametrize("name", ["spikes", "steps"])
-def test_the_corner_of_the_pareto_curve_is_near_the_true_norm(name):
-    p = ts.problems.classic(name, 101)
+def test_the_corner_of_the_pareto_curve_is_near_the_true_norm(name, noise):
+    p = ts.problems.classic(name, 101, noise=noise)
     term = {"norm": 1, "damping": "lcurve"} if name == "spikes" else {"smoothing_norm": 1}
     r = ts.solve(p.A, p.b, rtol=1e-3, **term)
     size = (lambda x: np.abs(x).sum()) if name == "spikes" else lambda x: np.abs(np.diff(x)).sum()

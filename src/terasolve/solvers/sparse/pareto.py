@@ -50,8 +50,8 @@ def trace(
     fits, sizes = np.array([points[weight] for weight in values]).T
     score = fits - 1
     if rule != DISCREPANCY:
-        # The corner lies farthest below the straight line between the curve's ends.
-        across, up = ((v - v.min()) / (np.ptp(v) or 1.0) for v in (sizes, np.sqrt(fits)))
+        # The corner lies farthest below the line between the ends, with the misfit on a log scale.
+        across, up = ((v - v.min()) / (np.ptp(v) or 1.0) for v in (sizes, np.log(fits + 1e-300)))
         score = across + up - 1
         chosen = values[score.argmin()]
     curve = Curve(rule, parameter, float(chosen), values, fits, sizes, score, power=power)
@@ -63,4 +63,5 @@ def _levelled(chi2: list[float], rule: str) -> bool:
     first, before, last = np.sqrt([chi2[0], chi2[max(len(chi2) - 3, 0)], chi2[-1]])
     # At its upper end the curve is level too, so it must have left that.
     moving = len(chi2) > 8 or (len(chi2) > 2 and abs(last - first) > 0.05 * first)
-    return bool(moving and abs(before - last) <= 0.01 * (last if rule == DISCREPANCY else first))
+    slack = 0.01 * last if rule == DISCREPANCY else max(0.1 * last, 0.01 * first)
+    return bool(moving and abs(before - last) <= slack)
