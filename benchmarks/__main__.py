@@ -30,9 +30,9 @@ SUITE = {
 }
 #: These take minutes to an hour each, so they run only when they are named.
 BIG = {
-    "terabyte": "big.terabyte",
-    "from-disk": "big.from_disk",
-    "paper-width": "big.paper_width",
+    "terabyte": "terabyte.terabyte",
+    "from-disk": "from_disk.from_disk",
+    "paper-width": "wide.paper_width",
     "real-surveys": "real_surveys.real_surveys",
     "born": "born.at_the_papers_size",
     "rps": "methods.rps_against_lsrn",
