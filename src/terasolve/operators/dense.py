@@ -13,6 +13,8 @@ from terasolve.operators.blas import LONGEST, add_adjoint_product
 _PANEL_BYTES = 1 << 20
 #: From this many vectors on, widening panels for BLAS beats the mixed-precision loops.
 _MANY_VECTORS = 5
+#: Eight rows of this size and two vectors stay in a last-level cache. Longer ones gain nothing.
+_CACHED_ROW_BYTES = 2 << 20
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,15 @@ class DenseRows:
         else:
             for panel, widened in self._widened(y.dtype):
                 add_adjoint_product(widened, y, total[panel])
+
+    def both_ways(self, x: Array, scale: Array, y: Array, total: Array) -> None:
+        """For one vector: y += scale · B x, then total += Bᴴ (scale · y), each row read once."""
+        if x.dtype == np.float64 and self.values[:1].nbytes <= _CACHED_ROW_BYTES:
+            factors = scale.astype(float).ravel()
+            _both_ways(self.values, x.ravel(), factors, y.ravel(), total.ravel())
+        else:
+            y += scale * self.forward(x)
+            self.add_adjoint((scale * y).astype(y.dtype, copy=False), total)
 
     def first_nonfinite(self) -> int | None:
         row = _first_nonfinite(self.values.view(self.values.real.dtype))
@@ -114,6 +125,37 @@ def _add_adjoint(a: Array, y: Array, z: Array) -> None:
             total = z[c]
             for j in range(n):
                 total[j] += y0 * a0[j] + y1 * a1[j] + y2 * a2[j] + y3 * a3[j]
+
+
+@kernel
+def _both_ways(a: Array, x: Array, scale: Array, y: Array, z: Array) -> None:
+    """Four rows come from memory to meet x, while the four before go from cache into z."""
+    m, n = a.shape
+    b0 = b1 = b2 = b3 = a[0]
+    f0 = f1 = f2 = f3 = 0.0
+    for i in range(0, m, 4):
+        a0, a1, a2, a3 = a[i], a[min(i + 1, m - 1)], a[min(i + 2, m - 1)], a[min(i + 3, m - 1)]
+        s0 = s1 = s2 = s3 = 0.0
+        for j in range(n):
+            s0 += a0[j] * x[j]
+            s1 += a1[j] * x[j]
+            s2 += a2[j] * x[j]
+            s3 += a3[j] * x[j]
+            z[j] += f0 * b0[j] + f1 * b1[j] + f2 * b2[j] + f3 * b3[j]
+        b0, b1, b2, b3 = a0, a1, a2, a3
+        f0, f1 = _finish(i, s0, scale, y), _finish(i + 1, s1, scale, y)
+        f2, f3 = _finish(i + 2, s2, scale, y), _finish(i + 3, s3, scale, y)
+    for j in range(n):
+        z[j] += f0 * b0[j] + f1 * b1[j] + f2 * b2[j] + f3 * b3[j]
+
+
+@kernel
+def _finish(i: int, product: float, scale: Array, y: Array) -> float:
+    """Add a row's product to y, and give its factor in the adjoint: 0 past the last row."""
+    if i >= y.size:
+        return 0.0
+    y[i] += scale[i] * product
+    return float(scale[i] * y[i])
 
 
 @kernel

@@ -12,7 +12,6 @@ from terasolve.arrays import Array, DType, aligned_zeros, real_dtype
 from terasolve.cluster.runner import Runner, Workplace
 from terasolve.cluster.threads import in_lanes, read_ahead
 from terasolve.operators.block import Basis, Block, Rows, load_finite
-from terasolve.operators.sparse import SparseRows
 
 #: A factor for each row, as an (m, 1) or (m, l) array, or one for all.
 Scale: TypeAlias = Array | float | None
@@ -241,7 +240,7 @@ def _visit(
             x = None if request.coefficients is None else request.coefficients[item.basis]
             if request.adjoint and item.basis not in sums:
                 sums[item.basis] = aligned_zeros((loaded.shape[1], vectors), r.dtype)
-            _multiply(loaded, x, factor, r[rows], sums.get(item.basis))
+            multiply(loaded, x, factor, r[rows], sums.get(item.basis))
             workplace.tick()
             if abandoned():
                 break
@@ -258,15 +257,19 @@ def _visit(
     return _Outcome([r], totals)
 
 
-def _multiply(block: Rows, x: Array | None, scale: Scale, y: Array, total: Array | None) -> None:
-    """y += scale · B x, and total += Bᴴ (scale · y), as far as they are given."""
-    if isinstance(block, SparseRows) and y.shape[1] == 1 and x is not None and total is not None:
+def multiply(block: Rows, x: Array | None, scale: Scale, y: Array, total: Array | None) -> None:
+    """y += scale · B x, and total += Bᴴ (scale · y), as far as they are given.
+
+    Rows that have a method ``both_ways`` do both for one vector while each row is in cache.
+    """
+    both_ways = getattr(block, "both_ways", None)
+    if both_ways and y.shape[1] == 1 and x is not None and total is not None:
         factors = (
             scale
             if isinstance(scale, np.ndarray)
-            else np.full(len(y), 1.0 if scale is None else scale)
+            else np.full(y.shape, 1.0 if scale is None else scale)
         )
-        block.both_ways(x, factors, y, total)
+        both_ways(x, factors, y, total)
         return
     if x is not None:
         product = block.forward(x)

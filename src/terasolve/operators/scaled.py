@@ -9,6 +9,7 @@ from terasolve.arrays import Array, DType
 from terasolve.cluster.runner import Runner
 from terasolve.operators.block import Basis, Block, Rows
 from terasolve.operators.operator import Operator
+from terasolve.operators.passes import multiply
 from terasolve.spaces.grid import Grid
 
 
@@ -112,6 +113,9 @@ class _ScaledRows:
 
     def add_adjoint(self, y: Array, total: Array) -> None:
         self.rows.add_adjoint(_times(y, self.factors), total)
+
+    def both_ways(self, x: Array, scale: Array, y: Array, total: Array) -> None:
+        multiply(self.rows, x, scale * self.factors, y, total)
 
     def first_nonfinite(self) -> int | None:
         return self.rows.first_nonfinite()
