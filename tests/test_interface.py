@@ -11,12 +11,11 @@ from pathlib import Path
 import pytest
 
 import terasolve as ts
-from terasolve.cli import app
+from terasolve.cli import COMMANDS, function_of
 from terasolve.job import spec
 from terasolve.solvers.choice import METHODS
 
 DOCS = Path(__file__).parents[1] / "docs"
-COMMANDS = {command.callback.__name__: command.callback for command in app.registered_commands}
 
 
 def options(function):
@@ -28,7 +27,7 @@ def options(function):
     "name", ["convert", "compress", "svd", "kronecker", "solve", "run", "verify"]
 )
 def test_every_option_is_a_flag(name):
-    assert options(getattr(ts, name)) <= set(inspect.signature(COMMANDS[name]).parameters)
+    assert options(getattr(ts, name)) <= set(inspect.signature(function_of(name)).parameters)
 
 
 @pytest.mark.parametrize("name", ["compress", "svd", "solve"])
@@ -40,9 +39,9 @@ def test_job_keys_are_options_and_are_documented(name):
 
 
 USES_THE_NEW_OPTION = """
-import sys, numpy as np, terasolve as ts
+import numpy as np, terasolve as ts
 from terasolve.cli import app
-module = sys.modules["terasolve.drivers.solve"]
+import terasolve.drivers.solve as module
 solve_with = module.solve_with
 def watched(A, b, given):
     print("got", given.first_guess.tolist())

@@ -1,11 +1,17 @@
 """Array types, precisions, and the decorator that compiles a loop over arrays."""
 
+import logging
 import math
+import sys
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
+
+# SciPy has a BLAS of its own, whose threads can be limited only if it is loaded before the work.
+import scipy.linalg  # noqa: F401
+from numba.core import event
 from numpy.typing import DTypeLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -24,9 +30,43 @@ def kernel(function: Function) -> Function:
     Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
     """
     compiler = numba.njit(
-        nogil=True, cache=True, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy"
+        nogil=True,
+        cache=True,
+        fastmath={"reassoc", "contract", "nsz"},
+        error_model="numpy",
+        no_cfunc_wrapper=True,
     )
     return cast(Function, compiler(function))
+
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Explains the wait, once. Numba calls it under its own lock, and not for a cached kernel."""
+
+    told = False
+
+    def on_start(self, compiling: Any) -> None:
+        module = str(compiling.data["dispatcher"].py_func.__module__)
+        if self.told or not module.startswith("terasolve.") or _in_dask_task():
+            return
+        self.told = True
+        logger = logging.getLogger("terasolve")
+        # Where nobody has set up logging, Python shows only warnings.
+        level = logging.INFO if logger.isEnabledFor(logging.INFO) else logging.WARNING
+        logger.log(level, "Compiling terasolve's loops for this machine. Later runs reuse them.")
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+def _in_dask_task() -> bool:
+    try:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        return False
+    return True
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 def real_dtype(dtype: DTypeLike) -> DType:

@@ -4,7 +4,6 @@ import time
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import typer
 
 import terasolve as ts
@@ -17,6 +16,8 @@ _ABOUT = "Written by terasolve demo, which replaces these files when it is run a
 
 def demo(out: Annotated[Path, typer.Argument(help="A folder for the results.")]) -> None:
     """Invert a generated gravity survey, and draw the result."""
+    import numpy as np
+
     _claim(out)
     survey = ts.problems.gravity_survey(_STATIONS, shape=_SHAPE)
     assert survey.weights is not None

@@ -12,11 +12,11 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
-from terasolve.cluster.progress import logger
 from terasolve.errors import InfrastructureError, TerasolveError, TerasolveWarning
 from terasolve.store.secrets import scrubbed
 
 UNEXPECTED, BAD_INPUT, NOT_CONVERGED, INFRASTRUCTURE = 1, 2, 3, 4
+logger = logging.getLogger("terasolve")
 
 
 class _Plain(logging.Formatter):
@@ -41,6 +41,8 @@ class _JsonLines(logging.Formatter):
 
 def use_json_lines() -> None:
     """For our own log and for Dask's."""
+    import distributed  # noqa: F401  Importing it makes its handler.
+
     for handler in [*logger.handlers, *logging.getLogger("distributed").handlers]:
         handler.setFormatter(_JsonLines())
 

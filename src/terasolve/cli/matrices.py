@@ -49,7 +49,12 @@ def compress(
         float | None, typer.Option(help="Instead of --tol: the share of coefficients to keep.")
     ] = None,
     wavelet: Annotated[
-        str, typer.Option(help="auto, none, cdf97, cdf53, or a name from PyWavelets.")
+        str,
+        typer.Option(
+            help="auto, none, cdf97, cdf53, a name from PyWavelets, tree (a basis learned from "
+            "sample rows, for meshes and masked grids), or depth (learned depth profiles with "
+            "lateral wavelets, for thin kernels)."
+        ),
     ] = "auto",
     weights: options.Weights = None,
     client: options.Client = None,

@@ -3,12 +3,14 @@
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Annotated, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Annotated, TypeAlias, TypeVar
 
-import distributed
 import typer
 
 import terasolve as ts
+
+if TYPE_CHECKING:
+    from distributed import Client as DaskClient
 
 Matrix: TypeAlias = Annotated[
     str,
@@ -53,11 +55,13 @@ def number_or_name(text: str | None) -> float | str | None:
 
 
 @contextmanager
-def connected(address: str | None) -> Iterator[distributed.Client | None]:
+def connected(address: str | None) -> Iterator["DaskClient | None"]:
     """Make the scheduler at this address the active one."""
     if address is None:
         yield None
         return
+    import distributed
+
     try:
         client = distributed.Client(address)
     except (OSError, ValueError) as error:

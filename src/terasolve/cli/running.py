@@ -6,10 +6,8 @@ import typer
 
 import terasolve as ts
 from terasolve.cli import options
-from terasolve.cli.files import parsed_storage_options
-from terasolve.cli.logs import NOT_CONVERGED, use_json_lines
+from terasolve.cli.logs import NOT_CONVERGED, logger, use_json_lines
 from terasolve.cli.options import connected, show
-from terasolve.cluster.progress import logger
 
 
 def run(
@@ -22,6 +20,8 @@ def run(
     dry_run: options.DryRun = False,
 ) -> None:
     """Run a job file, from source to model, figures and report."""
+    from terasolve.cli.files import parsed_storage_options
+
     if json_logs:
         use_json_lines()
     with connected(client) as given:
@@ -45,6 +45,8 @@ def verify(
     client: options.Client = None,
 ) -> None:
     """Check every checksum of a store, and name the damaged blocks."""
+    from terasolve.cli.files import parsed_storage_options
+
     with connected(client):
         damaged = ts.verify(store, storage_options=parsed_storage_options(storage_options))
     print("\n".join(damaged) or "Every checksum is right.")

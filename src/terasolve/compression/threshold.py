@@ -6,6 +6,7 @@ Rows arrive scaled to norm 1, so magnitudes are relative and their squares canno
 from dataclasses import dataclass
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from terasolve.arrays import Array, DType, Scratch, epsilon, kernel, real_dtype
 
@@ -13,6 +14,10 @@ from terasolve.arrays import Array, DType, Scratch, epsilon, kernel, real_dtype
 _BIN_SHIFT, _BIN_OF_ONE, _BINS = 19, 127 << 4, 640
 #: With ``keep``, rounding may add this share to the squared error of the dropped coefficients.
 _ROUNDING_SHARE = 0.02
+#: Values at a time, so that a second loop over them finds them in the first cache.
+_RUN = 4096
+#: Times eight bytes that are each 0 or 1, it has them as the bits of its top byte.
+_GATHER = np.uint64(0x0102040810204080)
 
 
 @dataclass(frozen=True)
@@ -49,143 +54,199 @@ class Kept:
 
 
 class Selector:
-    """Thresholds rows that lie end to end in one array, reusing its scratch space."""
+    """Thresholds rows that lie end to end in one array, reusing its scratch space.
+
+    Every array is made here and not in a kernel, where NumPy's functions take seconds to compile.
+    """
 
     def __init__(self, scratch: Scratch) -> None:
         self._scratch = scratch
 
     def within(self, coefficients: Array, indptr: Array, budgets: Array) -> Kept:
         """The fewest coefficients whose loss, rounding included, is about each row's budget."""
-        return self._select(coefficients, indptr, budgets, 0.0, 0)
+        # Everything under this floor together is within the budget, so needs no ranking.
+        floors = budgets / np.maximum(indptr[1:] - indptr[:-1], 1)
+        places, sizes, counts, lost = self._over(coefficients, indptr, floors)
+        limits, ratios = np.ones(counts.size), np.empty(_RUN, np.float32)
+        work = np.empty((_BINS, 2)), ratios, ratios.view(np.int32)
+        _limits(sizes, counts, floors, budgets - lost, _parts(coefficients), *work, limits)
+        total = _keep(places, sizes, counts, limits, counts.copy(), lost)
+        return _rounded(coefficients, indptr, counts, places[:total], np.sqrt(limits), lost)
 
     def largest(self, coefficients: Array, indptr: Array, share: float, most: int) -> Kept:
         """The largest ``share`` of each row's nonzeros, counting no more than ``most`` of them."""
-        return self._select(coefficients, indptr, np.zeros(indptr.size - 1), share, most)
+        places, sizes, counts, lost = self._over(coefficients, indptr, np.zeros(indptr.size - 1))
+        limits, peaks = np.ones(counts.size), np.zeros(counts.size)
+        ties, first = np.zeros_like(counts), 0
+        for i, count in enumerate(counts.tolist()):
+            if count:
+                wanted = max(1, round(share * min(count, most)))
+                top = np.partition(sizes[first : first + count], -wanted)[-wanted:]
+                limits[i], peaks[i], ties[i] = top[0], top.max(), np.count_nonzero(top == top[0])
+                first += count
+        total = _keep(places, sizes, counts, limits, ties, lost)
+        fine = 12 * _ROUNDING_SHARE * lost / (_parts(coefficients) * np.maximum(counts, 1))
+        finest = epsilon(coefficients.dtype) * np.sqrt(peaks) / 4
+        steps = np.where(counts, np.maximum(np.sqrt(np.minimum(fine, limits)), finest), 1)
+        return _rounded(coefficients, indptr, counts, places[:total], steps, lost)
 
-    def _select(
-        self, coefficients: Array, indptr: Array, budgets: Array, share: float, most: int
-    ) -> Kept:
-        longest = int(np.diff(indptr).max())
-        places = self._scratch("places", (coefficients.size + 8,), np.int64)
-        flags = self._scratch("flags", (longest // 8 * 8 + 8,), np.uint8)
-        sizes = self._scratch("sizes", (longest,), np.float64)
-        parts = 2 if np.iscomplexobj(coefficients) else 1
-        precision = epsilon(coefficients.dtype)
-        return Kept(
-            *_select(
-                coefficients, indptr, budgets, share, most, parts, precision, places, flags, sizes
-            )
-        )
+    def _over(self, coefficients: Array, indptr: Array, floors: Array) -> tuple[Array, ...]:
+        """What is over each row's floor: its places, squared magnitudes, count; and the rest."""
+        places = self._scratch("places", (coefficients.size,), np.int64)
+        sizes = self._scratch("sizes", (coefficients.size,), np.float64)
+        flags = self._scratch("flags", (_RUN,), np.uint8)
+        counts, lost = np.empty(floors.size, np.int64), np.empty(floors.size)
+        bars = np.zeros((2, floors.size), coefficients.real.dtype)
+        bars[0] = floors
+        words = flags.view(np.uint64)
+        _candidates(coefficients, indptr, bars, flags, words, places, sizes, counts, lost)
+        return places, sizes, counts, lost
+
+
+def _parts(coefficients: Array) -> int:
+    return 2 if coefficients.dtype.kind == "c" else 1
+
+
+def _rounded(
+    coefficients: Array, indptr: Array, counts: Array, places: Array, steps: Array, lost: Array
+) -> Kept:
+    whole = np.empty((places.size, _parts(coefficients)), np.int64)
+    _round(coefficients, indptr, counts, places, steps, whole, lost)
+    return Kept(counts, places.copy(), whole, steps, lost)
 
 
 @kernel
-def _select(
+def _candidates(
     coefficients: Array,
     indptr: Array,
-    budgets: Array,
-    share: float,
-    most: int,
-    parts: int,
-    precision: float,
-    places: Array,
+    bars: Array,
     flags: Array,
-    all_sizes: Array,
-) -> tuple[Array, Array, Array, Array, Array]:
-    rows = indptr.size - 1
-    counts, steps, lost = np.zeros(rows, np.int64), np.ones(rows), np.zeros(rows)
-    energies, members = np.empty(_BINS), np.empty(_BINS)
-    total = 0
-    for i in range(rows):
-        row, found = coefficients[indptr[i] : indptr[i + 1]], places[total:]
-        # Everything under this floor together is within the budget, so needs no ranking.
-        floor = budgets[i] / max(row.size, 1)
-        count, lost[i] = _candidates(row, floor, flags, found)
-        if count == 0:
-            continue
-        sizes = all_sizes[:count]
-        for p in range(count):
-            sizes[p] = np.float64(row[found[p]].real) ** 2 + np.float64(row[found[p]].imag) ** 2
-        if share > 0:
-            wanted = max(1, round(share * min(count, most)))
-            limit = np.partition(sizes, count - wanted)[count - wanted]
-            ties = wanted - (sizes > limit).sum()
-        else:
-            limit = _limit(sizes, floor, budgets[i] - lost[i], parts, energies, members)
-            ties = count
-        for p in range(count):
-            keep = sizes[p] > limit
-            if sizes[p] == limit and ties > 0:
-                keep, ties = True, ties - 1
-            found[counts[i]] = found[p]
-            counts[i] += keep
-            lost[i] += 0.0 if keep else sizes[p]
-        steps[i] = np.sqrt(limit)
-        if share > 0:
-            fine = np.sqrt(12 * _ROUNDING_SHARE * lost[i] / (parts * counts[i]))
-            steps[i] = max(min(fine, steps[i]), precision * np.sqrt(sizes.max()) / 4)
-        total += counts[i]
-    whole = np.empty((total, parts), np.int64)
-    first = 0
-    for i in range(rows):
-        row = coefficients[indptr[i] : indptr[i + 1]]
-        for p in range(first, first + counts[i]):
-            for part in range(parts):
-                value = np.float64(row[places[p]].imag if part else row[places[p]].real)
-                whole[p, part] = np.rint(value / steps[i])
-                lost[i] += (value - steps[i] * whole[p, part]) ** 2
-        first += counts[i]
-    return counts, places[:total].copy(), whole, steps, lost
+    words: Array,
+    places: Array,
+    sizes: Array,
+    counts: Array,
+    lost: Array,
+) -> None:
+    """List the squared magnitudes over ``bars[0]``, and sum the others onto ``bars[1]``.
 
-
-@kernel
-def _candidates(row: Array, floor: float, flags: Array, found: Array) -> tuple[int, float]:
-    """List the places whose squared magnitude is over ``floor``, and sum the others.
-
-    Few are, so a vectorised loop flags them and a second skips eight clear flags at a time.
+    Few are over, so a vectorised loop flags them, and a second visits the set bits of 64 flags at
+    a time. ``words`` is a view of ``flags``. Unsigned indices need no test for being negative.
     """
-    like = np.zeros(2, row[:0].real.dtype)
-    like[0] = floor
-    bar, zero, small = like[0], like[1], like[1]
-    for j in range(row.size):
-        size = row[j].real * row[j].real + row[j].imag * row[j].imag
-        flags[j] = size > bar
-        small += zero if size > bar else size
-    words = row.size // 8 + 1
-    flags[row.size : 8 * words] = 0
-    packed = flags.view(np.uint64)
-    count = 0
-    for word in range(words):
-        if packed[word]:
-            for j in range(8 * word, 8 * word + 8):
-                found[count] = j
-                count += flags[j]
-    return count, np.float64(small)
+    total = 0
+    for i in range(counts.size):
+        first, end, bar, zero, before = indptr[i], indptr[i + 1], bars[0, i], bars[1, i], total
+        lost[i] = 0
+        for start in range(first, end, _RUN):
+            length, small = end - start if end - start < _RUN else _RUN, zero
+            for j in range(length):
+                value = coefficients[np.uint64(start + j)]
+                size = value.real * value.real + value.imag * value.imag
+                flags[j] = size > bar
+                small += zero if size > bar else size
+            lost[i] += small
+            for j in range(length, (length + 63) & -64):
+                flags[np.uint64(j)] = 0
+            for group in range((length + 63) >> 6):
+                bits = np.int64(0)
+                for word in range(8):
+                    bits |= np.int64(words[8 * group + word] * _GATHER >> np.uint64(56)) << 8 * word
+                while bits:
+                    place = start + 64 * group + trailing_zeros(bits)
+                    value = coefficients[np.uint64(place)]
+                    real, imag = np.float64(value.real), np.float64(value.imag)
+                    places[np.uint64(total)] = place - first
+                    sizes[np.uint64(total)] = real * real + imag * imag
+                    total += 1
+                    bits &= bits - 1
+        counts[i] = total - before
 
 
 @kernel
-def _limit(
-    sizes: Array, floor: float, budget: float, parts: int, energies: Array, members: Array
-) -> float:
-    """The largest bin edge τ² at which dropping what is under τ fits the budget.
+def _limits(
+    sizes: Array,
+    counts: Array,
+    floors: Array,
+    budgets: Array,
+    parts: int,
+    bins: Array,
+    ratios: Array,
+    bits: Array,
+    limits: Array,
+) -> None:
+    """Each row's largest bin edge τ² at which dropping what is under τ fits its budget.
 
     What is kept is rounded to multiples of τ, which costs τ²/12 a real number on average.
+    A bin holds an energy and a count. ``bits`` is a view of ``ratios``.
     """
-    energies[:], members[:] = 0, 0
-    ratio = np.empty(1, np.float32)
-    bits = ratio.view(np.int32)
-    for p in range(sizes.size):
-        ratio[0] = min(sizes[p] / floor, 1e30)
-        place = max(0, min((bits[0] >> _BIN_SHIFT) - _BIN_OF_ONE, _BINS - 1))
-        energies[place] += sizes[p]
-        members[place] += 1
-    limit, octave, dropped, kept = floor, floor, 0.0, float(sizes.size)
-    for place in range(1, _BINS):
-        if place % 16 == 0:
-            octave *= 2
-        edge = octave * (1 + place % 16 / 16)
-        dropped, kept = dropped + energies[place - 1], kept - members[place - 1]
-        # Too few values for the average to hold are given room for their worst case, τ²/4.
-        if dropped + parts * edge * max(kept / 12, min(kept, 4) / 4) > budget:
-            break
-        limit = edge
-    return limit
+    end = 0
+    for i in range(counts.size):
+        if counts[i] == 0:
+            continue
+        floor, first, end = floors[i], end, end + counts[i]
+        for place in range(_BINS):
+            bins[place, 0] = bins[place, 1] = 0.0
+        for start in range(first, end, _RUN):
+            length = end - start if end - start < _RUN else _RUN
+            for p in range(length):
+                ratios[p] = sizes[np.uint64(start + p)] / floor
+            for p in range(length):
+                place = (bits[p] >> _BIN_SHIFT) - _BIN_OF_ONE
+                own = np.uint64(0 if place < 0 else place if place < _BINS else _BINS - 1)
+                bins[own, 0] += sizes[np.uint64(start + p)]
+                bins[own, 1] += 1.0
+        limits[i], octave, dropped, kept = floor, floor, 0.0, np.float64(counts[i])
+        for place in range(1, _BINS):
+            if place % 16 == 0:
+                octave *= 2
+            edge = octave * (1 + place % 16 / 16)
+            dropped, kept = dropped + bins[place - 1, 0], kept - bins[place - 1, 1]
+            # Too few values for the average to hold are given room for their worst case, τ²/4.
+            room = kept / 12 if kept > 12 else 1.0 if kept > 4 else kept / 4
+            if dropped + parts * edge * room > budgets[i]:
+                break
+            limits[i] = edge
+
+
+@kernel
+def _keep(
+    places: Array, sizes: Array, counts: Array, limits: Array, ties: Array, lost: Array
+) -> int:
+    """Close up the places over each row's limit, and the first ``ties`` at it. Returns how many."""
+    total = end = 0
+    for i in range(counts.size):
+        first, end, before = end, end + counts[i], total
+        limit, spare, dropped = limits[i], ties[i], 0.0
+        for p in range(first, end):
+            size = sizes[np.uint64(p)]
+            keep = size > limit
+            if size == limit and spare > 0:
+                keep, spare = True, spare - 1
+            places[np.uint64(total)] = places[np.uint64(p)]
+            total += keep
+            dropped += size * (1 - keep)
+        counts[i] = total - before
+        lost[i] += dropped
+    return total
+
+
+@kernel
+def _round(
+    coefficients: Array,
+    indptr: Array,
+    counts: Array,
+    places: Array,
+    steps: Array,
+    whole: Array,
+    lost: Array,
+) -> None:
+    end = 0
+    for i in range(counts.size):
+        first, end, step, missed = end, end + counts[i], steps[i], 0.0
+        for part in range(whole.shape[1]):
+            for p in range(first, end):
+                both = coefficients[np.uint64(indptr[i] + places[np.uint64(p)])]
+                value = np.float64(both.imag if part else both.real)
+                nearest = np.int64(np.rint(value / step))
+                whole[np.uint64(p), part] = nearest
+                missed += (value - step * nearest) * (value - step * nearest)
+        lost[i] += missed
