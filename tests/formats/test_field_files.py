@@ -164,11 +164,11 @@ def test_repeats_in_a_mesh(widths):
 
 
 def test_meshes_that_are_not_read_are_named():
-    tree = discretize.TreeMesh([4, 4, 4], diagonal_balance=False)
+    tree = discretize.TreeMesh([4, 4], diagonal_balance=False)
     tree.refine(1)
-    tree.write_UBC("octree")
+    tree.write_UBC("quadtree")
     for file, message in [
-        ("octree", "UBC octree mesh"),
+        ("quadtree", "UBC 2-D mesh"),
         (saved("2\n-100 0 4\n100 8\n\n1\n0 50 5\n", "flat"), "UBC 2-D mesh"),
         (saved("2 1 1\n0 0 0\n1,500 20\n10\n10\n", "commas"), "line 3.*thousands"),
     ]:

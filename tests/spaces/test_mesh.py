@@ -100,7 +100,7 @@ def test_smoothing_follows_the_neighbours(rng):
     assert distance(found, tikhonov(a, b, 0.1, smoothing=3, roughness=D)) < 1e-7
 
 
-@pytest.mark.parametrize("ending", ["npy", "csv", "nc", "zarr"])
+@pytest.mark.parametrize("ending", ["npy", "csv", "nc", "zarr", "vtu"])
 def test_models_are_matched_by_their_centres(ending, tree, rng):
     x, kept = random(rng, tree.n_cells), rng.permutation(tree.n_cells)[:50]
     ts.write_model(f"x.{ending}", x, tree)
@@ -117,7 +117,6 @@ def test_what_needs_a_regular_grid_says_so(tree):
     A = ts.open_matrix(np.ones((2, tree.n_cells)), grid=tree)
     for call in (
         lambda: ts.write_model("x.vtr", tree.cell_volumes, tree),
-        lambda: ts.write_model("x.mod", tree.cell_volumes, tree),
         lambda: ts.solve(A, [1, 2], damping=1, method="interpolated", rank=2),
         lambda: ts.solve(A, [1, 2], damping=1, norm=1, wavelet="haar"),
     ):

@@ -1,8 +1,9 @@
-"""Grids from UBC mesh files and Tomofast-x grid files."""
+"""Grids and meshes from UBC mesh files and Tomofast-x grid files."""
 
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,18 +11,20 @@ import numpy as np
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
 from terasolve.formats.table import read_table
-from terasolve.formats.text import at, is_comment, numbered_lines, quoted, to_number
+from terasolve.formats.text import at, is_comment, numbered_lines, to_number
+from terasolve.formats.ubc_meshes import octree_mesh, tensor_mesh
 from terasolve.spaces.grid import Grid
+from terasolve.spaces.mesh import Mesh
+from terasolve.spaces.octree import Octree
 from terasolve.store.location import Location, PathLike, StorageOptions
-
-#: Along one axis of a mesh.
-_MOST_CELLS = 1_000_000
 
 
 def read_grid(
     path: PathLike, *, active: Array | None = None, storage_options: StorageOptions = None
-) -> Grid:
-    """Read a UBC tensor mesh or a Tomofast-x grid, with columns in that program's order.
+) -> Grid | Mesh:
+    """Read a UBC mesh or a Tomofast-x grid, with columns in that program's order.
+
+    An octree gives a `Mesh` in the order of the file's lines, and the others a `Grid`.
 
     Parameters
     ----------
@@ -38,22 +41,45 @@ def read_grid(
     >>> grid.shape, grid.centers[0]
     ((4, 2, 3), array([97.5, 92.5, 87.5, 82.5]))
     """
-    location = Location.of(path, storage_options)
+    return _with_active(read_layout(Location.of(path, storage_options)), active)
+
+
+def read_layout(location: Location) -> Grid | Octree:
     if not location.is_file():
         raise TerasolveError(f"There is no file {location}.")
-    lines = _numeric_lines(location)
-    head = list(itertools.islice(lines, 5))
+    rest = _numeric_lines(location)
+    head = list(itertools.islice(rest, 5))
+    lengths = [len(words) for _, words in head]
+    # Six more numbers on the first line only tell viewers where the padding is.
+    if lengths[:4] in ([3, 3, 3, 1], [9, 3, 3, 1]):
+        lines = [*head, *rest]
+        try:
+            return octree_mesh(location, lines)
+        except TerasolveError:
+            # A tensor mesh of 3 x 1 x n cells starts in the same way.
+            with suppress(TerasolveError):
+                return tensor_mesh(location, lines)
+            if lengths[4:] == [4]:
+                raise
+        rest = iter(lines[5:])
     try:
-        if head and len(head[0][1]) != 3:
-            return _tomofast(location, active)
-        return _ubc(location, [*head, *lines], active)
+        if head and lengths[0] != 3:
+            return _tomofast(location)
+        return tensor_mesh(location, [*head, *rest])
     except TerasolveError:
-        if kind := _other_mesh([words for _, words in head]):
+        if _is_flat([words for _, words in head]):
             raise TerasolveError(
-                f"{location} looks like a UBC {kind} mesh, which is not read. Use a 3-D tensor "
-                "mesh, or give the grid's shape, or no grid."
+                f"{location} looks like a UBC 2-D mesh, which is not read. Use a 3-D mesh, or give "
+                "the grid's shape, or no grid."
             ) from None
         raise
+
+
+def _with_active(layout: Grid | Octree, active: Array | None) -> Grid | Mesh:
+    if isinstance(layout, Grid):
+        return replace(layout, active=active)
+    mask = Grid(layout.sizes.shape, active=active).active
+    return Mesh.from_prisms(layout.prisms if mask is None else layout.prisms[mask])
 
 
 def _numeric_lines(location: Location) -> Iterator[tuple[int, list[str]]]:
@@ -65,18 +91,13 @@ def _numeric_lines(location: Location) -> Iterator[tuple[int, list[str]]]:
             yield number, words
 
 
-def _other_mesh(head: list[list[str]]) -> str | None:
+def _is_flat(head: list[list[str]]) -> bool:
     """From the number of words on the first lines."""
     lengths = [len(words) for words in head]
-    # The finest mesh's cells, its corner, one cell's size, a count, and a line for each cell.
-    if lengths[1:] in ([3, 3, 1, 4], [2, 2, 1, 3]) and all(map(str.isdecimal, head[3] + head[4])):
-        return "octree"
-    # A count of segments, then "from to cells"; or a tensor mesh with two axes.
-    if (lengths[:2] == [1, 3] and head[1][2].isdecimal() and lengths[2:3] in ([1], [2])) or (
+    # A count of segments, then "from to cells"; or a tensor mesh or a tree with two axes.
+    return (lengths[:2] == [1, 3] and head[1][2].isdecimal() and lengths[2:3] in ([1], [2])) or (
         lengths[:2] == [2, 2] and all(map(str.isdecimal, head[0])) and set(lengths) != {2}
-    ):
-        return "2-D"
-    return None
+    )
 
 
 def named_grid(
@@ -85,7 +106,7 @@ def named_grid(
     untransformed: Sequence[int],
     order: str | None,
     options: StorageOptions,
-) -> Grid | None:
+) -> Grid | Mesh | None:
     """A grid as the command line and job files give it: a shape, or a mesh file."""
     if grid is None:
         if active is not None or untransformed or order:
@@ -97,10 +118,15 @@ def named_grid(
         return Grid(
             tuple(grid), active=active, untransformed=tuple(untransformed), order=order or "C"
         )
-    mesh = read_grid(grid, storage_options=options)
-    return replace(
-        mesh, active=active, untransformed=tuple(untransformed), order=order or mesh.order
-    )
+    layout = read_layout(Location.of(grid, options))
+    if isinstance(layout, Grid):
+        layout = replace(layout, untransformed=tuple(untransformed), order=order or layout.order)
+    elif untransformed or order not in (None, "UBC"):
+        raise TerasolveError(
+            f"{grid} is an octree, whose columns run as its lines do. Leave out untransformed and "
+            "the grid's order."
+        )
+    return _with_active(layout, active)
 
 
 def _words(line: str) -> list[str]:
@@ -112,64 +138,7 @@ def _words(line: str) -> list[str]:
     return [word for word in spaced if word]
 
 
-def _ubc(location: Location, lines: list[tuple[int, list[str]]], active: Array | None) -> Grid:
-    """Cells east, north and down; the top south-west corner; the widths, with n*w for repeats."""
-    if len(lines) < 3 or len(lines[1][1]) != 3:
-        raise TerasolveError(f"{location} is not a whole UBC mesh or Tomofast-x grid.")
-    _check_commas(location, lines)
-    counts, corner = ([_finite(location, n, word) for word in words] for n, words in lines[:2])
-    if not all(count.is_integer() and 1 <= count <= _MOST_CELLS for count in counts):
-        raise at(
-            location, lines[0][0], f"the numbers of cells must be whole, from 1 to {_MOST_CELLS:,}"
-        )
-    widths: list[float] = []
-    ends = set()
-    for number, words in lines[2:]:
-        for word in words:
-            repeats, star, width = word.rpartition("*")
-            times, size = (
-                _finite(location, number, repeats) if star else 1.0,
-                _finite(location, number, width),
-            )
-            if size <= 0 or not times.is_integer() or not 1 <= times <= sum(counts) - len(widths):
-                raise at(
-                    location,
-                    number,
-                    f"{quoted(word)} is no width, or is more than the {sum(counts):.0f} cells need",
-                )
-            widths += [size] * int(times)
-        ends.add(len(widths))
-    splits = np.cumsum(counts).astype(int)
-    if not set(splits.tolist()) <= ends:
-        raise TerasolveError(
-            f"The lines of {location} do not hold {' + '.join(f'{c:.0f}' for c in counts)} "
-            "widths. It may be truncated."
-        )
-    east, north, down = (np.append(0, np.cumsum(part)) for part in np.split(widths, splits[:2]))
-    return Grid.from_edges(
-        corner[2] - down, corner[1] + north, corner[0] + east, active=active, order="UBC"
-    )
-
-
-def _check_commas(location: Location, lines: list[tuple[int, list[str]]]) -> None:
-    commas = [(n, word) for n, words in lines for word in words if "," in word]
-    if commas and all(re.fullmatch(r"(.*\*)?[+-]?[1-9]\d{0,2},\d{3}", w) for _, w in commas):
-        raise at(
-            location,
-            commas[0][0],
-            f"{quoted(commas[0][1])} may have a decimal mark or a thousands separator. Write it "
-            "with no comma",
-        )
-
-
-def _finite(location: Location, line: int, word: str) -> float:
-    value = to_number(word, comma=True)
-    if value is None or not np.isfinite(value):
-        raise at(location, line, f"{quoted(word)} is not a number")
-    return value
-
-
-def _tomofast(location: Location, active: Array | None) -> Grid:
+def _tomofast(location: Location) -> Grid:
     """A line for each cell: its bounds north, east and down, perhaps a value, and its indices."""
     table = read_table(location)
     if table.width not in (9, 10, 11):
@@ -198,7 +167,7 @@ def _tomofast(location: Location, active: Array | None) -> Grid:
         if grid.cells == cells.size and np.array_equal(
             grid.to_columns(np.arange(grid.cells).reshape(grid.shape)), cells
         ):
-            return Grid.from_edges(-axes[0], axes[1], axes[2], order=order, active=active)
+            return grid
     raise TerasolveError(
         f"{location} does not list every cell of its grid once, one axis after another."
     )

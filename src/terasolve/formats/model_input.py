@@ -1,6 +1,7 @@
 """Any file that holds a model, as the columns of a grid."""
 
 import os
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,14 +12,15 @@ from terasolve.arrays import Array
 from terasolve.errors import TerasolveError, warn
 from terasolve.formats import recognise
 from terasolve.formats.labelled_models import read_classic_netcdf, read_csv, read_tree
-from terasolve.formats.meshes import read_grid
-from terasolve.formats.models import UBC_ENDINGS
+from terasolve.formats.meshes import read_layout
 from terasolve.formats.placed import Cells, Points
+from terasolve.formats.ubc_output import UBC_ENDINGS
 from terasolve.formats.vectors import read_named_vector
 from terasolve.formats.vtk_models import is_vtk, read_vtk
 from terasolve.spaces.given import as_space
 from terasolve.spaces.grid import Grid, GridLike
-from terasolve.spaces.mesh import Mesh
+from terasolve.spaces.mesh import Mesh, as_mesh
+from terasolve.spaces.octree import NoOctreeError, Octree, octree_of
 from terasolve.store.location import Location, PathLike, StorageOptions
 
 
@@ -57,22 +59,18 @@ def read_model(
     if decimal is not None:
         checks.choice("decimal", decimal, (".", ","))
     location, name = _file_and_name(path, storage_options)
-    cells = _placed(location, name, space if isinstance(space, Mesh) else grid, decimal)
+    layout = space if isinstance(space, Mesh) else grid
+    cells: Cells | Points | Array | None = _placed(location, name, layout, decimal)
     if cells is None:
-        values = read_named_vector(os.fspath(path), storage_options, decimal=decimal, dtype=dtype)
-        is_ubc = location.url.rpartition(".")[2].lower() in UBC_ENDINGS and values.ndim == 1
-        if is_ubc and isinstance(space, Mesh):
-            raise TerasolveError(
-                f"{location} is in the order of a UBC mesh, which {space} does not know. Save its "
-                "values as .npy in the order of the matrix's columns."
-            )
-        values = _ubc(location, values, grid) if is_ubc else values
+        cells = read_named_vector(os.fspath(path), storage_options, decimal=decimal, dtype=dtype)
+        if location.url.rpartition(".")[2].lower() in UBC_ENDINGS and cells.ndim == 1:
+            cells = _ubc(location, cells, layout)
+    if not isinstance(cells, Cells | Points):
+        values = cells
     elif isinstance(space, Mesh):
         values = (cells if isinstance(cells, Points) else cells.points()).on(space, location)
     elif isinstance(cells, Points):
-        if not _has_no_layout(grid):
-            raise TerasolveError(f"{location} is on a mesh, but the matrix has {grid}.")
-        values = _unmatched(location, cells.values, grid)
+        values = _points_on_grid(location, cells, grid)
     elif cells.values.ndim > 1 and _has_no_layout(grid):
         values = _unmatched(location, cells.values.ravel(), grid)
     elif cells.values.ndim == 1 and (len(grid.shape) > 1 or cells.values.size != grid.cells):
@@ -98,9 +96,9 @@ def _placed(
     if head.startswith((b"CDF\x01", b"CDF\x02")):
         return read_classic_netcdf(location, name)
     if is_vtk(head):
-        cells = read_vtk(location, name)
+        cells = read_vtk(location, name, len(grid.names))
         bare = isinstance(grid, Grid) and grid.edges is None
-        if bare and cells.values.ndim > 1 and not cells.numbered:
+        if bare and isinstance(cells, Cells) and cells.values.ndim > 1 and not cells.numbered:
             raise TerasolveError(
                 f"{location} does not say which way the matrix's axes run. Give the matrix a grid "
                 "with coordinates (a mesh file as --grid), or use the model's .npy or .nc."
@@ -112,23 +110,41 @@ def _placed(
     return read_csv(location, name, grid, decimal) if kind == recognise.TEXT else None
 
 
-def _ubc(location: Location, values: Array, grid: Grid) -> Array:
+def _points_on_grid(location: Location, points: Points, grid: Grid) -> Array:
+    if _has_no_layout(grid):
+        first, *others = points.places.values()
+        counted = not others and np.array_equal(first, np.arange(first.size))
+        return points.values if counted else _unmatched(location, points.values, grid)
+    if len(points.places) != len(grid.shape):
+        raise TerasolveError(f"{location} is on a mesh, but the matrix has {grid}.")
+    return points.on(as_mesh(grid), location)
+
+
+def _ubc(location: Location, values: Array, grid: Grid | Mesh) -> Array | Points:
     """UBC's order is known by the file's ending alone, and its mesh is a file beside it."""
     beside = Location(f"{location.url.rpartition('.')[0]}.msh", location.options)
     if not beside.is_file():
+        if isinstance(grid, Mesh):
+            return _in_octree_order(location, values, grid, beside)
         if len(grid.shape) != 3 or values.size != grid.cells or grid.order == "UBC":
             return values
         warn(f"There is no {beside}, so {location} is taken as a UBC model on the matrix's grid.")
         return replace(grid, active=None, order="UBC").to_cells(values)
-    mesh = read_grid(beside.url, storage_options=beside.options)
-    if values.size != mesh.cells:
-        if values.size == grid.columns < grid.cells == mesh.cells and grid.order == "UBC":
+    mesh = read_layout(beside)
+    count = mesh.sizes.size if isinstance(mesh, Octree) else mesh.cells
+    if values.size != count:
+        in_order = isinstance(grid, Grid) and grid.order == "UBC"
+        if in_order and values.size == grid.columns < grid.cells == count:
             return values
         raise TerasolveError(
-            f"{location} has {values.size:,} values, but {beside} has {mesh.cells:,} cells."
+            f"{location} has {values.size:,} values, but {beside} has {count:,} cells."
         )
-    if _has_no_layout(grid):
+    if isinstance(grid, Grid) and _has_no_layout(grid):
         return _unmatched(location, values, grid)
+    if isinstance(mesh, Octree):
+        return Points.at(*_unrounded(mesh, grid).placed(values))
+    if isinstance(grid, Mesh):
+        return Cells(mesh.to_cells(values), mesh.centers, mesh.names).points()
     cells = Cells(mesh.to_cells(values), mesh.centers).on(grid, location)
     if grid.edges is None and grid.order != "UBC":
         warn(
@@ -136,6 +152,34 @@ def _ubc(location: Location, values: Array, grid: Grid) -> Array:
             "run downward, northward and eastward."
         )
     return cells
+
+
+def _unrounded(tree: Octree, grid: Grid | Mesh) -> Octree:
+    """discretize writes a base cell's widths to the millimetre, and the error adds up."""
+    if not isinstance(grid, Mesh) or grid.widths is None or len(grid.names) != 3:
+        return tree
+    smallest = grid.widths.min(axis=0)
+    exact = smallest / 2 ** np.rint(np.log2(smallest / tree.base))
+    written = np.array([float(f"{width:.3f}") for width in exact]) == tree.base
+    base = np.where(written, exact, tree.base)
+    return replace(
+        tree, base=base, origin=tree.origin + (tree.base - base) * [0, 0, tree.counts[2]]
+    )
+
+
+def _in_octree_order(location: Location, values: Array, mesh: Mesh, beside: Location) -> Array:
+    """With no mesh file, only a mesh that is in UBC's order itself leaves no doubt."""
+    with suppress(NoOctreeError):
+        owners = octree_of(mesh)[1]
+        if np.array_equal(owners[owners >= 0], np.arange(mesh.columns)):
+            if values.size == mesh.columns:
+                return values
+            if values.size == owners.size:
+                return np.asarray(values[owners >= 0])
+    raise TerasolveError(
+        f"{location} is in the order of a UBC mesh, which {mesh} does not know. Copy its mesh file "
+        f"to {beside}, or save its values as .npy in the order of the matrix's columns."
+    )
 
 
 def _has_no_layout(grid: Grid) -> bool:

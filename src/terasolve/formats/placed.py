@@ -11,6 +11,7 @@ from terasolve.errors import TerasolveError
 from terasolve.spaces.agreement import SLACK
 from terasolve.spaces.grid import Grid
 from terasolve.spaces.mesh import Mesh
+from terasolve.spaces.space import Space, axis_names
 from terasolve.store.location import Location
 
 
@@ -77,12 +78,18 @@ class Points:
     values: Array
     places: dict[str, Array]
 
+    @classmethod
+    def at(cls, centres: Array, values: Array) -> "Points":
+        """From rows of (easting, northing, upward), or of fewer."""
+        names = axis_names(centres.shape[1], placed=True)
+        return cls(values, dict(zip(names, centres.T[::-1], strict=True)))
+
     def on(self, mesh: Mesh, location: Location) -> Array:
         """The value at each centre of the mesh. Those at other places are dropped."""
         if sorted(self.places) != sorted(mesh.names):
             raise TerasolveError(
                 f"{location} does not place its values along {', '.join(mesh.names)}, as {mesh} "
-                "needs. Use a .csv, .nc or .zarr with those coordinates, or a .npy."
+                "needs. Use a .csv, .nc, .zarr or .vtu with those coordinates, or a .npy."
             )
         places = np.column_stack([self.places[axis] for axis in mesh.names[::-1]])
         known = ~np.isnan(self.values) & np.isfinite(places).all(axis=1)
@@ -97,6 +104,27 @@ class Points:
                 "the model onto the mesh."
             )
         return np.asarray(self.values[known][nearest[:, 0]])
+
+
+def rising_cells(model: Array, grid: Grid, name: str) -> tuple[list[Array], dict[str, Array]]:
+    """Three axes of edges, slowest first, and the cells with every axis rising."""
+    edges = list(grid.edges or (np.arange(length + 1) - 0.5 for length in grid.shape))
+    falling = tuple(axis for axis, along in enumerate(edges) if along[0] > along[-1])
+    cells = {
+        key: np.flip(grid.to_cells(part), falling)
+        for key, part in real_parts(model, grid, name).items()
+    }
+    return [np.zeros(1)] * (3 - len(edges)) + [np.sort(along) for along in edges], cells
+
+
+def real_parts(model: Array, grid: Space, name: str) -> dict[str, Array]:
+    if not (isinstance(name, str) and name.strip() and name.isprintable()):
+        raise TerasolveError(f"A model's name must be one line of printable text, not {name!r}.")
+    if name in grid.names or (name == "cell" and isinstance(grid, Mesh)):
+        raise TerasolveError(f"{name!r} is an axis of the grid. Give the model another name.")
+    if np.iscomplexobj(model):
+        return {f"{name}_real": model.real.astype(float), f"{name}_imag": model.imag.astype(float)}
+    return {name: model.astype(float)}
 
 
 def quantity(location: Location, names: Collection[str], name: str | None) -> list[str]:

@@ -168,6 +168,17 @@ class Mesh(Space):
         return f"<Mesh of {self.columns:,} cells in {self.centers.shape[1]}-D>"
 
 
+def as_mesh(space: Grid | Mesh) -> Mesh:
+    """The columns of a grid of up to three axes as prisms, with no neighbours."""
+    if isinstance(space, Mesh):
+        return space
+    centers, widths = (
+        np.column_stack([space.to_columns(along) for along in np.ix_(*axes)[::-1]])
+        for axes in (space.centers, space._widths)
+    )
+    return Mesh(centers, widths=widths)
+
+
 def _numbers(name: str, given: ArrayLike) -> Array:
     try:
         values = checks.values_of(name, given).astype(float, order="C", casting="same_kind")
