@@ -1,10 +1,48 @@
-"""What a dry run predicts."""
+"""What a solve has chosen to do, and what a dry run predicts."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from terasolve.cluster.memory import format_bytes
 from terasolve.facts import Described
+
+
+@dataclass(frozen=True, repr=False)
+class Plan(Described):
+    """What a solve with a ``store`` chose.
+
+    Attributes
+    ----------
+    rtol : float
+        The model accuracy aimed at.
+    tol : float or None
+        Of the compression; None if the matrix is solved as it is.
+    rank : int or None
+    refinements : int
+        The passes of refinement that were expected.
+    compressed : str or None
+        Where the compressed matrix is, for `open_matrix`.
+    choices : dict of str
+        Each choice in words, with its reason.
+    """
+
+    rtol: float
+    tol: float | None
+    rank: int | None
+    refinements: int
+    compressed: str | None
+    choices: Mapping[str, str]
+
+    def lines(self) -> list[str]:
+        """As it is printed."""
+        return [f"{name}: {words}" for name, words in self._among_facts().items()]
+
+    def _facts(self) -> dict[str, str]:
+        return {"rtol": f"{self.rtol:g}, from the full matrix's model", **self.choices}
+
+    def _among_facts(self) -> dict[str, str]:
+        """For a result that shows it."""
+        return {f"plan, {name}": words for name, words in self._facts().items()}
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,7 +58,9 @@ class Forecast(Described):
     seconds : float
         Good to a factor of about two. A solve's is rougher, since its passes are extrapolated.
     stages : dict of Forecast
-        For a job, each stage's own.
+        For a job or a planned solve, each stage's own.
+    plan : Plan or None
+        What a solve with a ``store`` would do.
     """
 
     stored_bytes: int
@@ -28,6 +68,7 @@ class Forecast(Described):
     passes: int
     seconds: float
     stages: Mapping[str, "Forecast"] = field(default_factory=dict)
+    plan: Plan | None = None
 
     @classmethod
     def of_stages(cls, stages: Mapping[str, "Forecast"]) -> "Forecast":
@@ -47,4 +88,4 @@ class Forecast(Described):
             "memory": format_bytes(self.memory),
             "passes": f"{self.passes:,}",
             "expected time": f"{self.seconds / 60:,.0f} min" if long else f"{self.seconds:.3g} s",
-        }
+        } | (self.plan._among_facts() if self.plan else {})

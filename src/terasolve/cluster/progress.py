@@ -6,7 +6,7 @@ import logging
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -29,6 +29,20 @@ def unseen() -> Iterator[None]:
         yield
     finally:
         _unseen.reset(token)
+
+
+def announce(lines: Iterable[str]) -> None:
+    """Lines for every user: in the log if that is shown, and else printed.
+
+    A level above INFO on the package's own logger silences them.
+    """
+    if _unseen.get() or logger.level > logging.INFO:
+        return
+    for line in lines:
+        if logger.isEnabledFor(logging.INFO) and logger.hasHandlers():
+            logger.info("%s", line)
+        else:
+            print(line, file=sys.stdout if _in_notebook() else sys.stderr, flush=True)
 
 
 class Progress:

@@ -20,7 +20,7 @@ from terasolve.operators.sources import as_operator
 from terasolve.solvers.choice import METHODS
 
 #: Model vectors that an iteration holds, and a cluster's delay in each pass.
-_VECTORS, _ROUND_TRIP = 12, 0.03
+VECTORS, _ROUND_TRIP = 12, 0.03
 
 
 def forecast_solve(
@@ -63,7 +63,7 @@ def forecast_solve(
     streamed = 1 - ready.resident / max(ready.share_bytes, 1)
     a_pass = t2 - a_row * more + a_row * m * share + (0 if where is runner.here else _ROUND_TRIP)
     seconds = passes * a_pass + loading * m * share * (1 + (passes - 1) * streamed)
-    vectors = 8 * (m + n) * b[0].size * (_VECTORS + (0 if full else passes * bool(form.rule)))
+    vectors = 8 * (m + n) * b[0].size * (VECTORS + (0 if full else passes * bool(form.rule)))
     held = min(vectors, runner.here.spare // 2) + ready.resident
     block = min(where.budget.block, max(block.nbytes for block in matrices[-1]._blocks))
     return Forecast(8 * n * b[0].size, where.budget.peak(block, held), passes, seconds)

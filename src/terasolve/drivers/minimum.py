@@ -1,5 +1,6 @@
 """The drivers in their order: choose the weight, minimise, then refine or estimate the error."""
 
+import math
 from dataclasses import replace
 
 from terasolve.cluster.progress import progress
@@ -13,12 +14,18 @@ from terasolve.drivers.weights import choose_weight
 from terasolve.objective.terms import Objective
 from terasolve.solvers.solver import Goal, Iterate, Solver
 
+#: Of rtol, for a solve of squares whose operator's error must fit in the rest.
+_OWN_SHARE = 0.3
+
 
 def minimum(problem: Problem, solver: Solver, saved: Checkpoint, start: Iterate | None) -> Outcome:
     objective, rule, goal = solver.stand_in(problem.objective), problem.rule, problem.goal
-    name, choice = rule.term if rule else "damping", None
-    if problem.full is not None:
+    name, choice, squares = rule.term if rule else "damping", None, problem.outline.squares
+    refining = problem.full is not None and (not problem.sparing or saved.stage == "refine")
+    if refining:
         goal = Goal(max(goal.rtol, CORRECTION_SHARE), max(goal.max_iterations, 1000))
+    elif problem.sparing and squares:
+        goal = replace(goal, rtol=_OWN_SHARE * goal.rtol)
     if saved.stage in ("iterate", "refine"):
         start, choice = saved.iterate(), saved.choice()
     elif rule is not None:
@@ -35,20 +42,24 @@ def minimum(problem: Problem, solver: Solver, saved: Checkpoint, start: Iterate 
         if start is None or saved.stage != "refine":
             watched = replace(goal, watch=lambda now: watch(now, objective, "iterate"))
             start = solver.minimise(objective, watched, start)
-            start.history = [] if problem.full else start.history
-    if problem.full is not None:
-        tune = curve and curve.rule == DISCREPANCY and not doubt and start.z.any()
-        with progress("refine") as shown:
-            full, tuning = problem.objective.K.on(problem.full), curve if tune else None
-            steps = refinements(solver, objective, full, start, problem.goal, tuning)
-            for now, objective in steps:
-                watch(now, objective, "refine")
-        chosen = curve and replace(curve, chosen=objective.weight(name))
-        return Outcome(now, objective, ModelError(now.error), chosen, (doubt,))
-    now, error = start, ModelError()
-    too_low = solver.doubt(objective) if curve and name != "truncation" else None
-    if solver.approximates or problem.matrix.operator._deviation():
-        error = model_error(problem, now.z, solver.appraiser(objective, now), len(now.history))
-    if objective.K is not problem.objective.K:
-        now = replace(now, residual=problem.objective.misfit.residual(now.z))
-    return Outcome(now, objective, error, curve, (too_low, doubt))
+    if not refining:
+        now, error = start, ModelError()
+        too_low = solver.doubt(objective) if curve and name != "truncation" else None
+        if solver.approximates or problem.matrix.operator._deviation():
+            error = model_error(problem, now.z, solver.appraiser(objective, now), len(now.history))
+        if problem.sparing and squares and now.converged:
+            error = replace(error, size=math.hypot(error.size, now.error))
+        if not (problem.sparing and now.converged and error.size > problem.goal.rtol):
+            if objective.K is not problem.objective.K:
+                now = replace(now, residual=problem.objective.misfit.residual(now.z))
+            return Outcome(now, objective, error, curve, (too_low, doubt), spared=problem.sparing)
+    assert problem.full is not None
+    start.history = start.history if saved.stage == "refine" else []
+    tune = curve and curve.rule == DISCREPANCY and not doubt and start.z.any()
+    with progress("refine") as shown:
+        full, tuning = problem.objective.K.on(problem.full), curve if tune else None
+        steps = refinements(solver, objective, full, start, problem.goal, tuning)
+        for now, objective in steps:
+            watch(now, objective, "refine")
+    chosen = curve and replace(curve, chosen=objective.weight(name))
+    return Outcome(now, objective, ModelError(now.error), chosen, (doubt,))

@@ -95,6 +95,11 @@ class Options:
         "count or rule", "The singular triplets to keep, in place of any penalty, or a rule."
     )
     outliers: float | None = option("number", "Drop rows beyond this many sigma; 3 is usual.")
+    store: PathLike | None = option(
+        "folder",
+        "A folder or URL for what a plan makes. The solve then chooses whether to compress, how "
+        "finely, and whether to refine; it says what it chose, and reuses what is there.",
+    )
     refine: MatrixLike | None = option(
         "source", "The full matrix. The result is then its own, after a few passes over it."
     )
@@ -118,7 +123,8 @@ class Options:
     rtol: float | None = option(
         "share",
         "The optimality residual allowed, 1e-6 by default. For sums of squares it bounds the "
-        "relative error of weights · (x − prior).",
+        "relative error of weights · (x − prior). With a store it is also the model error allowed, "
+        "and is 1e-4 by default for squares, 0.05 for focusing, and else 1e-3.",
     )
     max_iterations: int | None = option(
         "count",

@@ -22,4 +22,6 @@ class Outcome:
     doubts: tuple[str | None, ...] = ()
     #: What to say if it did not converge, where that is not a matter of ``rtol``.
     shortfall: str | None = None
+    #: It was near enough without the refinement that it could have had.
+    spared: bool = False
     dropped: Array = field(default_factory=lambda: np.zeros(0, int))

@@ -11,7 +11,7 @@ from terasolve.drivers.options import Options
 from terasolve.drivers.rules import Rule
 from terasolve.errors import TerasolveError
 from terasolve.objective import losses
-from terasolve.objective.features import CONCAVE, CONVEX, L1, features
+from terasolve.objective.features import CONCAVE, CONVEX, L1, NOT_QUADRATIC, features
 from terasolve.objective.terms import Objective, Term
 from terasolve.operators.maps import Explicit, Factor
 from terasolve.solvers import choice
@@ -36,6 +36,9 @@ class Outline:
     focusing: str | None
     #: A warning for each option that has no effect.
     idle: tuple[str, ...]
+    #: Whether the objective is a sum of squares, within any bounds or constraint.
+    squares: bool
+    knows_noise: bool
 
 
 def outline(given: Options, *, low_rank: bool = False) -> Outline:
@@ -58,7 +61,8 @@ def outline(given: Options, *, low_rank: bool = False) -> Outline:
         method = _method(given, blank.term(rule.term if rule else ""), wanted, low_rank)
     idle = _idle(given, blank, method, focusing)
     said = (f"{name} has no effect: {why}." for name, why in idle if vars(given)[name] is not None)
-    return Outline(terms, blank.loss, rule, method, focusing, tuple(said))
+    squares, noise = not wanted & NOT_QUADRATIC, given.sigma is not None
+    return Outline(terms, blank.loss, rule, method, focusing, tuple(said), squares, noise)
 
 
 def _terms(given: Options) -> Iterator[tuple[Term, float | str]]:

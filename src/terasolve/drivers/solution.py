@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from terasolve.arrays import Array
+from terasolve.cluster.forecast import Plan
 from terasolve.drivers.rules import Curve
 from terasolve.errors import TerasolveError
 from terasolve.facts import Described
@@ -46,13 +47,16 @@ class Solution(Described):
     truncation : int or None
         The terms kept by ``method="truncated"``.
     converged : bool
-        Whether the optimality residual is under ``rtol``, for the operator used.
+        Whether the optimality residual is under ``rtol``, for the operator used. With a ``store``,
+        ``model_error`` must be under it too.
     iterations : int
     history : structured array
         ``history["chi2"]`` and the optimality residual ``history["error"]`` after each iteration.
         With ``refine``, an iteration is a pass over that.
     passes : int
-        Passes over the largest matrix used.
+        Passes over the largest matrix used. With a ``store``, the one that compressed it counts.
+    plan : Plan or None
+        What a solve with a ``store`` chose, and why.
     drift : array or None
         The coefficients of the ``drift`` terms.
     columns : tuple of Solution
@@ -80,6 +84,7 @@ class Solution(Described):
     columns: tuple["Solution", ...] = ()
     method: str = ""
     penalties: tuple[Penalty, ...] = ()
+    plan: Plan | None = None
 
     @classmethod
     def _joined(cls, columns: Sequence["Solution"]) -> "Solution":
@@ -129,4 +134,5 @@ class Solution(Described):
         facts["model error"] = f"{self.model_error:.2g}"
         if self.outliers.size:
             facts["outliers"] = f"{self.outliers.size:,}"
-        return {**facts, "iterations": f"{self.iterations:,}", "passes": f"{self.passes:,}"}
+        facts |= {"iterations": f"{self.iterations:,}", "passes": f"{self.passes:,}"}
+        return facts | (self.plan._among_facts() if self.plan else {})

@@ -18,6 +18,8 @@ from terasolve.drivers.minimum import minimum
 from terasolve.drivers.options import KINDS, Options
 from terasolve.drivers.outcome import Outcome
 from terasolve.drivers.outliers import without_outliers
+from terasolve.drivers.plan import plan
+from terasolve.drivers.planned import carry_out, foretell
 from terasolve.drivers.solution import HISTORY, Solution
 from terasolve.drivers.statement import Problem, checked_data, state
 from terasolve.errors import warn
@@ -50,7 +52,8 @@ def solve(
         Each column is solved for by itself, but they share their passes.
     {options}
     dry_run : bool
-        Return a `Forecast`, from solves with two samples of the rows and no preconditioner.
+        Return a `Forecast`, from solves with two samples of the rows and no preconditioner. With
+        a ``store`` it holds the plan, and nothing is written.
 
     Returns
     -------
@@ -64,6 +67,10 @@ def solve(
     """
     given = Options.of(options)
     operator = as_operator(A, given.grid, storage_options=given.storage_options)
+    if given.store is not None:
+        return (foretell if dry_run else carry_out)(
+            solve_with, operator, b, plan(operator, b, given)
+        )
     if not dry_run:
         return solve_with(operator, b, given)
     return forecast_solve(solve_with, operator, checked_data(b, state(operator, given)), given)
@@ -84,9 +91,9 @@ def _declare_options() -> None:
 _declare_options()
 
 
-def solve_with(operator: Operator, b: ArrayLike, given: Options) -> Solution:
-    """`solve`, with its options in one object."""
-    unchanged, problem = operator._origin.pinned(), state(operator, given)
+def solve_with(operator: Operator, b: ArrayLike, given: Options, sparing: bool = False) -> Solution:
+    """`solve`, with its options in one object and no plan."""
+    unchanged, problem = operator._origin.pinned(), replace(state(operator, given), sparing=sparing)
     data, checkpoints = checked_data(b, problem), Checkpoints(problem, given)
     together = not (given.outliers or given.checkpoint)
 
@@ -112,7 +119,8 @@ def solve_with(operator: Operator, b: ArrayLike, given: Options) -> Solution:
 
 def _solution(problem: Problem, given: Options, outcome: Outcome) -> Solution:
     """Voice every doubt, and put the result in the user's terms."""
-    now, goal, refined = outcome.now, problem.goal, problem.full is not None
+    now, goal, refined = outcome.now, problem.goal, problem.full is not None and not outcome.spared
+    sketches = problem.settings.tally.passes if problem.best is problem.matrix else 0
     if len(now.history) >= goal.max_iterations:
         mend = "Raise max_iterations"
     else:
@@ -135,11 +143,11 @@ def _solution(problem: Problem, given: Options, outcome: Outcome) -> Solution:
         converged=bool(now.converged),
         iterations=len(now.history),
         history=np.array(now.history, HISTORY),
-        passes=problem.best.passes.count + (0 if refined else problem.settings.tally.passes),
+        passes=problem.best.passes.count + sketches,
         grid=problem.matrix.operator.grid,
         model_error=float(outcome.model_error.size),
         smoothing=weights.get("smoothing", 0.0),
-        chi2_from=problem.best.operator._stands_for,
+        chi2_from=(problem.best if refined else problem.matrix).operator._stands_for,
         outliers=outcome.dropped,
         curve=outcome.curve,
         truncation=int(weights.get("truncation", 0)) or None,

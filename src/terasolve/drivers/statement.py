@@ -44,6 +44,8 @@ class Problem:
     operators: tuple[Operator, ...]
     #: One column of the user's data.
     b: Array | None = None
+    #: Refine only if the model error is estimated to be over rtol.
+    sparing: bool = False
 
     @property
     def matrix(self) -> Matrix:
@@ -146,7 +148,10 @@ def state(operator: Operator, given: Options) -> Problem:
         warn(message)
     if settings.preconditioner and m < n and not terms:
         warn("preconditioner has no effect: with no penalty it would pick another of many minima.")
-    exact, others = full and K.beside(full, runner, resident=0.5), tuple(read.operators)
+    # Keeping a small part of the full matrix loaded would save little, and crowd out the vectors.
+    kept = 0.5 if full and full._nbytes <= 2 * runner.workers * runner.spare else 0.0
+    exact = K if full is operator else full and K.beside(full, runner, resident=kept)
+    others = tuple(read.operators)
     return Problem(form, objective, form.rule, exact, prior, bounds, settings, goal, others)
 
 
