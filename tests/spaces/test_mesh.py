@@ -140,6 +140,16 @@ def test_a_figure_shows_one_layer_of_cells_through_the_strongest(tree):
     assert tree.h_gridded[cut, :2].prod(axis=1).sum() == pytest.approx(16 * 10.1 * 16 * 20.3)
 
 
+def test_a_figure_draws_prisms_whole_and_other_cells_as_dots(tree):
+    x = np.ones(tree.n_cells)
+    section = ts.plot.slices(x, tree).axes[1].collections[0]
+    areas = [np.ptp(path.vertices, axis=0).prod() for path in section.get_paths()]
+    assert sum(areas) == pytest.approx(16 * 10.1 * 16 * 5.7)
+    line = ts.Mesh(np.outer(np.arange(5), [1, 1, 1]))
+    dots = ts.plot.slices(np.ones(5), line).axes[0].collections[0]
+    np.testing.assert_array_equal(dots.get_offsets(), [[2, 2]])
+
+
 def test_a_job_runs_on_a_store_with_a_mesh(tree, rng):
     a, b = random(rng, (9, tree.n_cells)), random(rng, 9)
     ts.convert(ts.open_matrix(a, grid=tree), "A.zarr")

@@ -28,8 +28,8 @@ def slices(
 
     A 3-D grid gives a map and a section, a 2-D grid an image and a 1-D grid a line. Further
     leading axes are cut first. A complex model is shown by its modulus. Of a mesh, the cells that
-    a cut passes through are drawn as dots. Of spaces side by side, the first with several axes is
-    drawn.
+    a cut passes through are drawn: prisms as they are, and others as dots. Of spaces side by side,
+    the first with several axes is drawn.
 
     Parameters
     ----------
@@ -68,7 +68,7 @@ def slices(
             if isinstance(layout, Grid):
                 drawn = _image(axes, values, layout, cut, colours)
             else:
-                drawn = _dots(axes, values, layout, cut, colours)
+                drawn = _section(axes, values, layout, cut, colours)
             places = [_place(layout, axis, index) for axis, index in cut.items()]
             axes.set_title(", ".join([_plain(name), *places]), fontsize="medium")
     figure.colorbar(drawn, ax=rows, label=_plain(label), shrink=0.8)
@@ -120,14 +120,18 @@ def _cuts(values: Array) -> list[dict[int, int]]:
 
 def _mesh_cuts(values: Array, mesh: Mesh) -> list[dict[int, int]]:
     """For each picture, the cell through which each hidden axis is held."""
-    strongest = int(np.nanargmax(np.abs(values - np.nanmedian(values))))
+    strength = np.nan_to_num(np.abs(values - np.nanmedian(values)))
+    # A checkerboard's cells all tie, and the first of them is in a corner.
+    tied = np.flatnonzero(strength >= 0.999 * strength.max())
+    offsets = mesh.centers[tied] - mesh.centers[tied].mean(axis=0)
+    strongest = int(tied[np.linalg.norm(offsets, axis=1).argmin()])
     if len(mesh.names) == 2:
         return [{}]
     east, north, _ = np.ptp(mesh.centers, axis=0)
     return [{0: strongest}, {2 if north > 2 * east else 1: strongest}]
 
 
-def _dots(
+def _section(
     axes: Axes, values: Array, mesh: Mesh, cut: dict[int, int], colours: dict[str, Any]
 ) -> Any:
     centres, sizes = mesh.centers.T[::-1], mesh._sizes.T[::-1]
@@ -137,17 +141,41 @@ def _dots(
         # Just off the centre, where finer cells would meet on both sides of the cut.
         level = centres[axis, cell] + 1e-3 * sizes[axis].min()
         near &= np.abs(centres[axis] - level) <= sizes[axis] / 2
-    # A picture is up to 340 points wide, and a dot as wide as its cell.
     near = np.flatnonzero(near)[np.argsort(-sizes[horizontal, near], kind="stable")]
-    extent = np.ptp(centres[horizontal, near]) + sizes[horizontal, near].max()
-    areas = np.clip(340 * sizes[horizontal, near] / extent, 1.5, 20) ** 2
-    places = centres[horizontal, near], centres[vertical, near]
-    dots = axes.scatter(
-        *places, areas, values[near], marker="s", linewidths=0, rasterized=True, **colours
-    )
+    places, widths = (a[[horizontal, vertical]].T[near] for a in (centres, sizes))
+    draw = _dots if mesh.widths is None else _rectangles
+    drawn = draw(axes, places, widths, values[near], colours)
     axes.set(xlabel=_title(mesh, horizontal), ylabel=_title(mesh, vertical), facecolor="0.85")
     _plain_ticks(axes)
-    return dots
+    return drawn
+
+
+def _dots(axes: Axes, places: Array, widths: Array, values: Array, colours: dict[str, Any]) -> Any:
+    # A picture is up to 340 points wide, and a dot as wide as its cell.
+    extent = np.ptp(places[:, 0]) + widths[:, 0].max()
+    areas = np.clip(340 * widths[:, 0] / extent, 1.5, 20) ** 2
+    x, y = places.T
+    return axes.scatter(x, y, areas, values, marker="s", linewidths=0, rasterized=True, **colours)
+
+
+def _rectangles(
+    axes: Axes, places: Array, widths: Array, values: Array, colours: dict[str, Any]
+) -> Any:
+    from matplotlib.collections import PolyCollection
+
+    corners = places[:, None] + widths[:, None] / 2 * [[-1, -1], [1, -1], [1, 1], [-1, 1]]
+    cells = PolyCollection(
+        corners,
+        array=values,
+        cmap=colours["cmap"],
+        linewidths=0,
+        antialiased=False,
+        rasterized=True,
+    )
+    cells.set_clim(colours["vmin"], colours["vmax"])
+    axes.add_collection(cells)
+    axes.margins(0)
+    return cells
 
 
 def _colour_scale(values: Array) -> dict[str, Any]:
