@@ -165,7 +165,7 @@ def _rectangles(
 
     corners = places[:, None] + widths[:, None] / 2 * [[-1, -1], [1, -1], [1, 1], [-1, 1]]
     cells = PolyCollection(
-        corners,
+        list(corners),
         array=values,
         cmap=colours["cmap"],
         linewidths=0,
