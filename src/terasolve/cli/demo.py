@@ -1,5 +1,6 @@
 """The command that runs the whole job on a generated survey."""
 
+import gc
 import time
 from pathlib import Path
 from typing import Annotated
@@ -16,9 +17,20 @@ _ABOUT = "Written by terasolve demo, which replaces these files when it is run a
 
 def demo(out: Annotated[Path, typer.Argument(help="A folder for the results.")]) -> None:
     """Invert a generated gravity survey, and draw the result."""
+    _claim(out)
+    # Imports and compiling make millions of objects. Searching them for cycles as often as Python
+    # does by default would take a tenth of a first run.
+    usual = gc.get_threshold()
+    gc.set_threshold(100_000)
+    try:
+        _invert(out)
+    finally:
+        gc.set_threshold(*usual)
+
+
+def _invert(out: Path) -> None:
     import numpy as np
 
-    _claim(out)
     survey = ts.problems.gravity_survey(_STATIONS, shape=_SHAPE)
     assert survey.weights is not None
     show("A gravity survey over two buried blocks, with 1 % noise", survey.A._facts())
