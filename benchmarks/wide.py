@@ -1,15 +1,45 @@
 """Factors of matrices whose singular vectors fit in no process."""
 
+import multiprocessing
 import shutil
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 import terasolve as ts
 from benchmarks.big import stages, within
-from benchmarks.harness import DOCS, need_disk, peak_memory, timed, workers
+from benchmarks.harness import DOCS, Line, need_disk, peak_memory, timed, workers
 from benchmarks.workloads import workload_T
+
+
+def few_passes(work, seconds, passes):
+    return Line(work, f"{seconds:,.0f} s", "", f"{passes} passes", "≤ 10", passes <= 10)
+
+
+def noise(start, stop):
+    """Rows with a flat spectrum, which takes the most rounds to settle."""
+    rows = [np.random.default_rng(row).random(2_000_000, "float32") for row in range(start, stop)]
+    return np.stack(rows) - np.float32(0.5)
+
+
+def factor_noise(rows, store):
+    A = ts.from_rows(noise, shape=(rows, 2_000_000), dtype="float32")
+    with peak_memory() as peak:
+        seconds, S = timed(lambda: ts.svd(A, store, rank=100, memory="600MB"))
+    return seconds, S.passes, peak.client
+
+
+def short_sources(folder):
+    for rows in (120, 500):
+        # In a process of its own, so that the peak is that of this call alone.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            seconds, passes, peak = pool.submit(factor_noise, rows, folder / "short.zarr").result()
+        shutil.rmtree(folder / "short.zarr")
+        work = f'svd, rank 100 of {rows} × 2,000,000, `memory="600MB"`'
+        yield few_passes(work, seconds, passes)
+        yield within("its peak memory", peak, 600e6)
 
 
 def paper_width(parent):
@@ -31,6 +61,7 @@ def paper_width(parent):
                 )
             )
         yield from stages(M, S, board.solution, (t1, t2, t3))
+        yield few_passes("svd, passes over M", t2, S.passes)
         yield within("peak memory, a worker", peak.worker, 2e9)
         yield within("peak memory, the client", peak.client, 2e9)
         # Three faces along the equator, in the layer at about 120 km.
@@ -41,5 +72,6 @@ def paper_width(parent):
         ts.plot.slices(maps, (128, 384), label="slowness anomaly").savefig(
             DOCS / "checkerboard.png", dpi=90
         )
+        yield from short_sources(folder)
     finally:
         shutil.rmtree(folder)

@@ -7,6 +7,7 @@ from distributed import Client
 from oracles import counted, distance, entries, random, with_spectrum
 
 import terasolve as ts
+from terasolve.lowrank import plan
 
 
 def departure(S):
@@ -101,9 +102,11 @@ def test_same_result_for_any_workers_and_memory(rng, start_cluster, cluster):
     assert distance(ts.svd(A, rank=30, seed=4).s, here.s) > 1e-9
 
 
-def test_vectors_that_outweigh_the_matrix_stay_away_from_the_caller(rng, client):
+def test_vectors_that_outweigh_the_matrix_stay_away_from_the_caller(rng, client, monkeypatch):
     spectrum = 0.3 ** np.arange(100)
     np.save("A.npy", with_spectrum(rng, 100, 20_000, spectrum))
+    # As for a matrix with too many rows to be taken by columns.
+    monkeypatch.setattr(plan, "has_entries", lambda block: False)
     A, sent = ts.open_matrix("A.npy"), []
     scatter = client.scatter
     client.scatter = lambda data, **kw: (sent.append(data[0].__sizeof__()), scatter(data, **kw))[1]

@@ -49,11 +49,13 @@ class _Job:
 
 
 @dataclass(frozen=True)
-class _Done:
+class Done:
+    """How many batches a worker has taken."""
+
     passes: int
 
-    def merged(self, later: "_Done") -> "_Done":
-        return _Done(self.passes + later.passes)
+    def merged(self, later: "Done") -> "Done":
+        return Done(self.passes + later.passes)
 
 
 @dataclass
@@ -70,7 +72,7 @@ class _Reader:
         return self.operator._passes(self.runner, resident=max(left, 0))
 
 
-def _work(reader: _Reader, job: _Job, batches: Sequence[slice], workplace: Workplace) -> _Done:
+def _work(reader: _Reader, job: _Job, batches: Sequence[slice], workplace: Workplace) -> Done:
     reader.runner.workplace = workplace
     for batch in batches:
         if job.Y is None:
@@ -80,4 +82,4 @@ def _work(reader: _Reader, job: _Job, batches: Sequence[slice], workplace: Workp
         put(job.Y, batch, y)
         put(job.Z, batch, z)
         del y, z
-    return _Done(len(batches))
+    return Done(len(batches))

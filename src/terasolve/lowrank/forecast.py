@@ -5,10 +5,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from terasolve.arrays import spans
+from terasolve.arrays import DType, spans
 from terasolve.cluster.forecast import Forecast
 from terasolve.cluster.runner import Runner
-from terasolve.lowrank.plan import own_batch, passes_for, workspaces
+from terasolve.lowrank.plan import (
+    Columns,
+    by_columns,
+    copy_bytes,
+    own_batch,
+    passes_for,
+    workspaces,
+)
 from terasolve.lowrank.sketch import PROBES
 from terasolve.lowrank.tall import Random, Workspace
 from terasolve.operators.operator import Operator
@@ -16,12 +23,17 @@ from terasolve.operators.passes import Passes
 from terasolve.store.location import Location
 
 _TRIAL_ROWS = 8192
+#: For scratch space, which a dry run may not write to and so cannot time.
+_BYTES_A_SECOND = 1e9
 
 
 def forecast_sketch(
     operator: Operator, runner: Runner, scratch: Location | None, rank: int, width: int, rounds: int
 ) -> Forecast:
     """For so many rounds of the subspace iteration."""
+    stored = sum(operator.shape) * (rank + 8) * operator.dtype.itemsize
+    if plan := by_columns(operator, runner, width, width, scratch):
+        return _by_columns(operator, plan, stored, rounds)
     own, passes = (
         own_batch(operator, runner, width, scratch),
         passes_for(operator, runner, width, scratch),
@@ -49,11 +61,9 @@ def forecast_sketch(
     loading = max(cold - warm, 0) / more
     streamed = 1 - passes.resident / max(passes.share_bytes, 1)
     seconds = (count * loaded + loading * (1 + (count - 1) * streamed)) / workers
-
-    local = Workspace(min(_TRIAL_ROWS, max(passes.shape)), dtype, runner.here, None)
-    tall = local.times(Random((local.height, width), dtype, 0), np.eye(width))
-    algebra = _seconds(lambda: local.inner(local.times(tall, np.eye(width)))) / local.height
-    seconds += rounds * algebra * sum(passes.shape) / workers
+    seconds += (
+        rounds * _algebra(runner, max(passes.shape), width, dtype) * sum(passes.shape) / workers
+    )
 
     held, largest = sum(space.held for space in spaces), max(b.nbytes for b in operator._blocks)
     memory = max(
@@ -65,7 +75,38 @@ def forecast_sketch(
         )
         for where, each in operator._bytes_a_vector(runner).items()
     )
-    return Forecast(sum(passes.shape) * (rank + 8) * dtype.itemsize, memory, count, seconds)
+    return Forecast(stored, memory, count, seconds)
+
+
+def _by_columns(operator: Operator, plan: Columns, stored: int, rounds: int) -> Forecast:
+    """From one block and a few vectors, on one thread."""
+    (m, n), runner, width, dtype = operator.shape, plan.runner, plan.width, operator.dtype
+    rounds = 1 if width == m else rounds
+    placed, bases = operator._placed(runner)
+    block, basis = placed[0].block, bases[placed[0].basis]
+    blocks = operator._nbytes / max(block.nbytes, 1)
+    loading, copy = _seconds(block.load) * blocks, copy_bytes(operator)
+    sketch, transforms = n * width * dtype.itemsize, 0.0
+    if basis is not None:
+        bound, x = basis.bind(runner.here), np.ones((n, min(plan.batch, 4)), dtype)
+        trial = min(_seconds(lambda: bound.adjoint(bound.forward(x))) for _ in range(2))
+        transforms = rounds * trial * width / x.shape[1]
+    count = 2 * rounds + 1 if any(bases) else rounds + 2
+    # The measured time is for 3 l² operations a row. A round makes 4 l for each entry.
+    algebra = _algebra(runner, n, width, dtype)
+    products = rounds * algebra * 4 * copy / dtype.itemsize / (3 * width)
+    moving = (count * copy + 3 * sketch + stored) / _BYTES_A_SECOND
+    seconds = (loading + moving) / runner.budget.threads + transforms + products + algebra * n
+    held = min(runner.spare, max(copy, sketch))
+    memory = runner.budget.peak(min(block.nbytes, runner.budget.block), held)
+    return Forecast(stored, memory, count, seconds / runner.workers)
+
+
+def _algebra(runner: Runner, height: int, width: int, dtype: DType) -> float:
+    """The seconds for each row of a tall matrix, to rotate it and take its Gram matrix."""
+    local = Workspace(min(_TRIAL_ROWS, height), dtype, runner.here, None)
+    tall = local.times(Random((local.height, width), dtype, 0), np.eye(width))
+    return _seconds(lambda: local.inner(local.times(tall, np.eye(width)))) / local.height
 
 
 def _seconds(work: Callable[[], object]) -> float:

@@ -16,6 +16,8 @@ from terasolve.lowrank.tall import Beside, Random, Tall, Workspace
 #: Forming Q loses cond · ε of its orthogonality in the working precision, and the Gram matrix
 #: cond² · ε in double. Up to these condition numbers that is a few hundred ε.
 _SAFE_CONDITION = {True: 300.0, False: 20.0}
+#: A Gram matrix in single precision loses 2 cond² · ε. Up to this, that is under a hundred ε.
+_ROUGH_CONDITION = 5.0
 #: Three rounds cover the 16 digits of double precision. Directions still missing then are absent.
 _ROUNDS_BEFORE_FILLING = 3
 
@@ -29,13 +31,17 @@ class Orthonormal:
     R: Array
 
 
-def orthonormalise(tall: Tall, space: Workspace, seed: int) -> Orthonormal:
-    """Factor a tall matrix, which is used up. If its rank is short, Q is filled out at random."""
+def orthonormalise(tall: Tall, space: Workspace, seed: int, *, nearly: bool = False) -> Orthonormal:
+    """Factor a tall matrix, which is used up. If its rank is short, Q is filled out at random.
+
+    If its columns are expected to be ``nearly`` orthogonal, a cheaper Gram matrix is tried first.
+    """
     columns, precision = tall.shape[1], epsilon(tall.dtype)
     safe = _SAFE_CONDITION[precision > 1e-10]
     R, rounds = np.eye(columns), 0
+    rough = nearly and precision > 1e-10
     while True:
-        gram = space.inner(tall)
+        gram = space.inner(tall, rough=rough)
         norms = np.sqrt(gram.diagonal().real)
         # Columns that are zero, or as good as, would make the scaling overflow.
         empty = norms <= norms.max() * precision**3
@@ -43,6 +49,9 @@ def orthonormalise(tall: Tall, space: Workspace, seed: int) -> Orthonormal:
         gram[empty], gram[:, empty] = 0, 0
         values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
         values, vectors = values[::-1], vectors[:, ::-1]
+        if rough and not values[0] < _ROUGH_CONDITION**2 * values[-1]:
+            rough = False
+            continue
         floor = max(values[0], 1.0) * max(precision**2, 10 * epsilon(np.float64))
         sizes = np.sqrt(np.maximum(values, floor))
         mix = np.where(empty[:, None], 0, vectors / norms[:, None] / sizes)
@@ -57,5 +66,4 @@ def orthonormalise(tall: Tall, space: Workspace, seed: int) -> Orthonormal:
             fill = Random((tall.shape[0], int(absent.sum())), tall.dtype, seed + rounds)
             mix[:, absent], R[absent] = 0, 0
             tall, mix = Beside(tall, fill), np.vstack([mix, np.eye(columns)[absent]])
-        previous, tall = tall, space.times(tall, mix)
-        previous.release()
+        tall = space.replaced(tall, mix)

@@ -55,12 +55,10 @@ def truncate(
     # This scale would give the sample the norm of the whole error.
     scale = float(errors[rank] * norm(s[:rank]) / max(1 - errors[rank] ** 2, 1e-16) ** 0.5)
     scale /= norm(sizes)
-    parts = {
-        "U": (found.left, to_U[:, :rank], data),
-        "V": (found.right, to_V[:, :rank], model),
-        "tail_U": (found.left, to_U[:, beyond] * sizes, data),
-        "tail_V": (found.right, to_V[:, beyond], model),
-    }
+    sides = [
+        (found.left, {"U": to_U[:, :rank], "tail_U": to_U[:, beyond] * sizes}, data),
+        (found.right, {"V": to_V[:, :rank], "tail_V": to_V[:, beyond]}, model),
+    ]
     facts: Json = {
         "error": float(errors[rank]),
         "source_error": inherited,
@@ -70,13 +68,14 @@ def truncate(
     if draft is None:
         arrays = {
             name: space.times(tall, small).rows(slice(0, space.height))
-            for name, (tall, small, space) in parts.items()
+            for tall, smalls, space in sides
+            for name, small in smalls.items()
         }
         return LowRank.held(arrays, s[:rank], operator.grid, facts)
-    written = {
-        name: write_panels(*part, draft.root, f"{draft.name}/{name}")
-        for name, part in parts.items()
-    }
+    written: Json = {}
+    for tall, smalls, space in sides:
+        paths = {f"{draft.name}/{name}": small for name, small in smalls.items()}
+        written |= zip(smalls, write_panels(tall, paths, space, draft.root), strict=True)
     (draft.location / "scratch").remove()
     facts |= {"shape": operator.shape, "dtype": operator.dtype.name, "options": options}
     nbytes = sum(record["bytes"] for record in written.values())

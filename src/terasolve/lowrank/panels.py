@@ -1,42 +1,57 @@
 """Tall matrices in a store, as checksummed panels of whole rows."""
 
 import functools
+import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from terasolve.arrays import Array, DType, spans
-from terasolve.lowrank.tall import Tall, Workspace, product
+from terasolve.lowrank.tall import Tall, Workspace
 from terasolve.operators.block import Block
 from terasolve.operators.dense import DenseRows
 from terasolve.store.chunks import METADATA, Json, Layout, chunk_name
 from terasolve.store.location import Location
 
 
-def write_panels(tall: Tall, small: Array, space: Workspace, root: Location, path: str) -> Json:
-    """Store tall · small under ``root``. Returns its record."""
-    shape = tall.shape[0], small.shape[1]
-    # Equal panels, since Zarr pads a short last one.
-    count = -(-shape[0] // space.panel_rows(tall.shape[1]))
-    layout = Layout(shape, (-(-shape[0] // count), shape[1]), tall.dtype.name, None)
-    (root / path).write_all({METADATA: layout.metadata()})
-    write = functools.partial(_write_panel, tall, small, root / path, layout)
-    checksums = space.over_panels(write, spans(shape[0], layout.chunks[0]))
-    nbytes = len(checksums) * layout.chunks[0] * shape[1] * tall.dtype.itemsize
-    return {
-        "path": path,
-        "shape": shape,
-        "chunks": layout.chunks,
-        "crc32": checksums,
-        "bytes": nbytes + len(layout.metadata()),
+def write_panels(
+    tall: Tall, smalls: Mapping[str, Array], space: Workspace, root: Location
+) -> list[Json]:
+    """Store tall · small at each one's path under ``root``, in one reading. Returns the records."""
+    height, step = tall.shape[0], space.panel_rows(tall.shape[1])
+    layouts = {
+        path: Layout((height, small.shape[1]), (step, small.shape[1]), tall.dtype.name, None)
+        for path, small in smalls.items()
     }
+    root.write_all({f"{path}/{METADATA}": layout.metadata() for path, layout in layouts.items()})
+    targets = [(small, root / path, layouts[path]) for path, small in smalls.items()]
+    sums = space.over_panels(functools.partial(_write_panel, tall, targets), spans(height, step))
+    return [
+        {
+            "path": path,
+            "shape": layout.shape,
+            "chunks": layout.chunks,
+            "crc32": list(checksums),
+            "bytes": len(sums) * math.prod(layout.chunks) * tall.dtype.itemsize
+            + len(layout.metadata()),
+        }
+        for (path, layout), checksums in zip(layouts.items(), zip(*sums, strict=True), strict=True)
+    ]
 
 
-def _write_panel(tall: Tall, small: Array, location: Location, layout: Layout, rows: slice) -> int:
-    stored = layout.encode(product(tall, small, rows))
-    location.write_all({chunk_name(rows.start // layout.chunks[0], 0): stored})
-    return zlib.crc32(stored)
+def _write_panel(
+    tall: Tall, targets: Sequence[tuple[Array, Location, Layout]], rows: slice
+) -> list[int]:
+    values, checksums = tall.rows(rows), []
+    for small, location, layout in targets:
+        chunk = np.empty(layout.chunks, tall.dtype)
+        np.matmul(values, small.astype(tall.dtype), out=chunk[: len(values)])
+        chunk[len(values) :] = 0
+        stored = layout.encode(chunk)
+        location.write_all({chunk_name(rows.start // layout.chunks[0], 0): stored})
+        checksums.append(zlib.crc32(stored))
+    return checksums
 
 
 class Panels(Tall):

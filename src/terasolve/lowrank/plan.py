@@ -1,10 +1,15 @@
 """Where a sketch's tall matrices live, and how its vectors go through the matrix."""
 
 import math
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
 
+from terasolve.arrays import double_dtype
 from terasolve.cluster.runner import Runner
+from terasolve.lowrank.recut import has_entries
 from terasolve.lowrank.sketch import PROBES
-from terasolve.lowrank.tall import Workspace
+from terasolve.lowrank.tall import PANEL_BYTES, Workspace, equal_panels
 from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Passes, whole_registers
 from terasolve.store.location import Location
@@ -13,12 +18,89 @@ from terasolve.store.location import Location
 _RESIDENT = 0.6
 #: Up to this size tall matrices are quicker in the caller's memory than in a store.
 _WORTH_TILES = 1 << 30
+#: A copy of the matrix may be as large as this many n × l matrices for each pass that a round
+#: would take without it, and never larger than `_LARGEST_COPY` of them.
+_COPY_A_PASS = 2
+_LARGEST_COPY = 64
+#: A basis is no quicker for more vectors at a time.
+_BATCH = 16
+
+
+@dataclass(frozen=True)
+class Columns:
+    """How a matrix is taken by panels of columns."""
+
+    runner: Runner
+    #: The widest sketch that the plan is good for.
+    width: int
+    #: Columns in a panel, and the bytes of a panel that a thread may hold.
+    panel: int
+    room: int
+    #: Vectors that go through a basis together.
+    batch: int
 
 
 def sketch_width(rank: int, oversampling: int | None, most: int) -> int:
     # Whole cache lines of vectors multiply fastest.
     width = 16 * -(-(rank + max(16, rank // 2)) // 16)
     return min(most, width if oversampling is None else rank + oversampling)
+
+
+def by_columns(
+    operator: Operator, runner: Runner, width: int, widest: int, scratch: Location | None
+) -> Columns | None:
+    """The plan, if n × l matrices are too large for one pass and m × l ones are small.
+
+    It is good for ``width`` vectors, and for as many more as fit, up to ``widest``.
+    """
+    (m, n), size, origin = operator.shape, operator.dtype.itemsize, operator._origin
+    if scratch is None or m >= n or not all(map(has_entries, operator._blocks)):
+        return None
+    held = 2 * width * (m + n) * size <= runner.here.spare // 2
+    each = operator._bytes_a_vector(runner)
+    batches = math.ceil((width + PROBES) * max(each[r] / max(r.spare, 1) for r in each))
+    if own := own_batch(operator, runner, width, scratch):
+        batches = math.ceil(width / own)
+    elif held and batches == 1:
+        return None
+    if origin.in_memory or not origin.portable:
+        runner = runner.here
+    threads, half = runner.budget.threads, runner.spare // 2
+    # Each thread has a sum, its next term and their total. The caller's QR is in double precision.
+    fits = min(
+        half // ((3 * threads + 2) * m * size),
+        runner.here.spare // (6 * m * double_dtype(operator.dtype).itemsize),
+    )
+    widest, sketch = min(widest, fits - PROBES), widest * n * size
+    copy = copy_bytes(operator)
+    if widest < width or copy > min(_COPY_A_PASS * batches, _LARGEST_COPY) * sketch:
+        return None
+    if scratch.is_local and copy + 2 * width * n * size > _free_disk(Path(scratch.url)):
+        return None
+    # Half of a thread's share is for a panel's entries, and half for its vectors and their copy.
+    room = (runner.spare - (3 * threads + 2) * m * (widest + PROBES) * size) // threads // 2
+    vectors = min(room // 2, runner.budget.block, PANEL_BYTES) // ((widest + PROBES) * size)
+    panel, batch = equal_panels(n, min(vectors, room // (m * size) if copy >= m * n else n)), widest
+    if any(operator._bases):
+        pairs = zip(operator._blocks, operator._bases, strict=True)
+        widths = {id(basis): block.shape[1] for block, basis in pairs}
+        # A vector, its coefficients, and a copy of one of them for each basis that is merged.
+        copies = 3 if len(widths) == 1 else 4
+        most = runner.spare // (copies * max(n, sum(widths.values())) * size)
+        if not most:
+            return None
+        batch = whole_registers(min(most, _BATCH, math.ceil(width / runner.workers)))
+    return Columns(runner, widest, panel, room, batch)
+
+
+def copy_bytes(operator: Operator) -> int:
+    """At most: loaded coefficients may be packed into a quarter of their size."""
+    entries = sum(math.prod(block.shape) for block in operator._blocks) * operator.dtype.itemsize
+    return min(4 * operator._nbytes, max(entries, operator._nbytes))
+
+
+def _free_disk(path: Path) -> int:
+    return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
 
 
 def passes_for(operator: Operator, runner: Runner, width: int, scratch: Location | None) -> Passes:

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from terasolve.arrays import Array, adjoint_of, epsilon, norm, spans
+from terasolve.arrays import Array, DType, adjoint_of, epsilon, norm, spans
 from terasolve.cluster.progress import progress
 from terasolve.errors import TerasolveError
 from terasolve.lowrank.by_vectors import ByVectors
 from terasolve.lowrank.orthonormal import Orthonormal, orthonormalise
-from terasolve.lowrank.tall import Beside, Held, Random, Tall, Tiled, Workspace, put
+from terasolve.lowrank.tall import Beside, Held, Random, Tall, Tiled, Workspace, gathered, put
 from terasolve.operators.passes import Passes
 
 #: Random vectors kept out of the sketch to measure its error. The estimate's relative standard
@@ -35,12 +35,18 @@ _SAFE_MAGNIFICATION = 20.0
 
 
 @dataclass(frozen=True)
-class Factors:
-    """A ≈ (left · to_U) diag(s) (right · to_V)ᴴ, with every column of the sketch."""
+class Left:
+    """U = left · to_U and the singular values, for every column of the sketch."""
 
     left: Tall
     to_U: Array
     s: Array
+
+
+@dataclass(frozen=True)
+class Factors(Left):
+    """A ≈ U diag(s) (right · to_V)ᴴ."""
+
     right: Tall
     to_V: Array
 
@@ -48,17 +54,18 @@ class Factors:
 class Sketch:
     """The state of the iteration on one matrix."""
 
-    #: Where m × l and n × l matrices live. To be set for the width, before each `factor`.
+    #: The matrix, and where m × l and n × l ones live. To be set for the width, before `factor`.
+    passes: Passes
     data: Workspace
     model: Workspace
     #: Set if the workers take vectors, not rows.
     by_vectors: ByVectors | None = None
 
-    def __init__(self, passes: Passes, seed: int) -> None:
-        self.passes, self.seed = passes, seed
+    def __init__(self, columns: int, dtype: DType, seed: int) -> None:
+        self.seed = seed
         #: A power of two near 1/‖A‖, which keeps Aᴴ A X within the range of single precision.
         self.scale = 1.0
-        self.probes = Random((passes.shape[1], PROBES), passes.dtype, seed, first=1 << 23)
+        self.probes = Random((columns, PROBES), dtype, seed, first=1 << 23)
         #: A times the probes, once the first pass is made.
         self.answers: Array | None = None
 
@@ -79,11 +86,11 @@ class Sketch:
         X: Tall = Random((self.model.height, width - given), self.model.dtype, self.seed, given)
         if start is not None:
             X = Beside(start, X) if width > given else start
-        last = _MOST_PASSES if power_iterations is None else power_iterations + 1
+        last = last_round(power_iterations)
         precision, orthonormal = epsilon(self.model.dtype), given == width and made > 0
         with progress("svd") as shown:
             for number in itertools.count(made + 1):
-                left, right = self._step(X)
+                left, right = self._step(X, settling=orthonormal)
                 shown.advance(note=f"{width} vectors")
                 core, magnification = _divide(right.R, left.R, precision)
                 sampled = np.linalg.svd(left.R, compute_uv=False)[:rank]
@@ -94,13 +101,11 @@ class Sketch:
                     right, magnification = self._project(left, right), 1.0
                     core = right.R
                 to_V, s, _ = np.linalg.svd(core)
-                gap = _disagreement(sampled, s[:rank], precision) if orthonormal else np.inf
-                settled = gap <= (_AGREEMENT if number > 2 else _EARLY_AGREEMENT)
-                if ending or (settled and power_iterations is None):
+                may_stop = orthonormal and power_iterations is None
+                if ending or (may_stop and settled(sampled, s[:rank], precision, number)):
                     break
-                X = self.model.times(right.base, right.mix @ to_V)
+                X = self.model.replaced(right.base, right.mix @ to_V)
                 left.base.release()
-                right.base.release()
                 orthonormal = True
                 if between is not None:
                     between(X, number)
@@ -111,26 +116,26 @@ class Sketch:
         to_U = left.mix @ adjoint_of(to_U)
         return Factors(left.base, to_U, s / self.scale, right.base, right.mix @ to_V)
 
-    def errors(self, factors: Factors) -> tuple[Array, Array]:
+    def errors(self, factors: Left) -> tuple[Array, Array]:
         """The relative Frobenius error at each rank from 0 up, and Uᴴ A g for one probe g.
 
         The error of the whole sketch is measured on the probes. Each dropped term adds its σ².
         """
         assert self.answers is not None
-        seen = adjoint_of(factors.to_V) @ self.model.inner(factors.right, self.probes)
-        terms = (factors.s * self.scale)[:, None] * seen
+        terms = adjoint_of(factors.to_U) @ self.data.inner(factors.left, Held(self.answers))
         rebuilt = self.data.times(factors.left, factors.to_U @ terms)
         missed = norm((rebuilt.columns(slice(0, PROBES)) - self.answers).astype(terms.dtype))
         rebuilt.release()
         squares = np.append((factors.s * self.scale) ** 2, missed**2 / PROBES)
         tails = np.cumsum(squares[::-1])[::-1]
-        return np.sqrt(tails / (tails[0] or 1.0)), seen[:, 0]
+        return np.sqrt(tails / (tails[0] or 1.0)), terms[:, 0]
 
-    def _step(self, X: Tall) -> tuple[Orthonormal, Orthonormal]:
-        """One pass, which uses up X."""
+    def _step(self, X: Tall, *, settling: bool) -> tuple[Orthonormal, Orthonormal]:
+        """One pass, which uses up X. Once X is ``settling``, the products are nearly orthogonal."""
         Y, Z = self._fused(X)
         X.release()
-        return orthonormalise(Y, self.data, self.seed), orthonormalise(Z, self.model, self.seed)
+        left = orthonormalise(Y, self.data, self.seed)
+        return left, orthonormalise(Z, self.model, self.seed, nearly=settling)
 
     def _fused(self, X: Tall) -> tuple[Tall, Tall]:
         """Y = scale · A X and Z = scale · Aᴴ Y. The first pass takes the probes along."""
@@ -145,14 +150,15 @@ class Sketch:
         both = Beside(X, self.probes) if first else X
         answers = []
         for batch in spans(both.shape[1], self.model.batch):
-            y, z = self._scaled_pass(both.columns(batch), settle=first and batch.start == 0)
+            x = gathered(both, batch, self.model.runner.here.budget.threads)
+            y, z = self._scaled_pass(x, settle=first and batch.start == 0)
             own = slice(batch.start, max(batch.start, min(batch.stop, width)))
             count = own.stop - own.start
             if count:
                 put(Y, own, np.ascontiguousarray(y[:, :count]))
                 put(Z, own, z[:, :count])
             answers.append(y[:, count:])
-            del y, z
+            del x, y, z
         if first:
             self.answers = np.hstack(answers)
         return Y, Z
@@ -164,13 +170,18 @@ class Sketch:
             [self._scaled_pass(self.probes.columns(b), settle=not b.start)[0] for b in batches]
         )
 
+    def settle_scale(self, y: Array) -> float:
+        """Take the scale from the first products. Returns the largest of them."""
+        largest = float(np.abs(y).max())
+        if not np.isfinite(largest):
+            raise TerasolveError(f"Products overflow {y.dtype}. Rescale the matrix.")
+        self.scale = float(2.0 ** -np.round(np.log2(largest or 1.0)))
+        return largest
+
     def _scaled_pass(self, x: Array, *, settle: bool) -> tuple[Array, Array]:
         with np.errstate(over="ignore", invalid="ignore"):
             y, z = self.passes.fused(x, scale=self.scale)
-        if settle and (largest := float(np.abs(y).max())) > 0:
-            if not np.isfinite(largest):
-                raise TerasolveError(f"Products overflow {x.dtype}. Rescale the matrix.")
-            self.scale = float(2.0 ** -np.round(np.log2(largest)))
+        if settle and (largest := self.settle_scale(y)) > 0:
             # Z holds squares, down to ε² of the largest: they must all have been in range.
             if abs(np.log(largest)) > np.log(np.finfo(y.dtype).max) / 4:
                 return self.passes.fused(x, scale=self.scale)
@@ -201,10 +212,15 @@ class Sketch:
         return orthonormalise(B, self.model, self.seed)
 
 
-def _disagreement(sampled: Array, s: Array, precision: float) -> float:
-    """How far the singular values of A X are from those of B, above rounding level."""
+def last_round(power_iterations: int | None) -> int:
+    return _MOST_PASSES if power_iterations is None else power_iterations + 1
+
+
+def settled(sampled: Array, s: Array, precision: float, number: int) -> bool:
+    """Whether the singular values of A X and of B agree in this round, above rounding level."""
     noise = 100 * precision * s[0]
-    return float(np.max((np.abs(s - sampled) - noise) / np.maximum(s, max(noise, 1e-300))))
+    gap = np.max((np.abs(s - sampled) - noise) / np.maximum(s, max(noise, 1e-300)))
+    return bool(gap <= (_AGREEMENT if number > 2 else _EARLY_AGREEMENT))
 
 
 def _divide(numerator: Array, R: Array, precision: float) -> tuple[Array, float]:

@@ -19,6 +19,7 @@ from terasolve.arrays import (
     DType,
     Scratch,
     adjoint_of,
+    aligned_empty,
     double_dtype,
     kernel,
     real_dtype,
@@ -34,6 +35,8 @@ Result = TypeVar("Result")
 #: Rows handled at a time within a panel, so that their double-precision copy stays in cache.
 _SLAB_BYTES = 1 << 20
 _IN_TRANSIT_BYTES = 32 << 20
+#: The most that a stored panel holds.
+PANEL_BYTES = 64 << 20
 
 _Tile = tuple[tuple[int, ...], tuple[slice, ...], tuple[slice, ...]]
 
@@ -155,6 +158,8 @@ class Tiled(Tall):
     def _groups(self, rows: slice, columns: slice) -> list[list[_Tile]]:
         """Tiles to move at once, so that an object store's latency is paid rarely."""
         tiles = list(self._tiles(rows, columns))
+        if self.location.is_local:
+            return [[tile] for tile in tiles]
         size = self.layout.chunks[0] * self.layout.chunks[1] * self.dtype.itemsize
         return [tiles[span] for span in spans(len(tiles), max(1, _IN_TRANSIT_BYTES // size))]
 
@@ -181,14 +186,24 @@ class Workspace:
     batch: int
     held: int
 
-    def __init__(self, height: int, dtype: DType, runner: Runner, scratch: Location | None) -> None:
-        self.height, self.dtype, self.scratch = height, dtype, scratch
+    def __init__(
+        self,
+        height: int,
+        dtype: DType,
+        runner: Runner,
+        scratch: Location | None,
+        panel: int | None = None,
+    ) -> None:
+        """``panel`` fixes the rows in a panel."""
+        self.height, self.dtype, self.scratch, self._panel = height, dtype, scratch, panel
         self.runner = runner.here if scratch is None else runner
 
     def panel_rows(self, columns: int) -> int:
         """Rows in a panel. A thread holds one, its product and their tiles in transit."""
-        most = min(self.runner.budget.block, 64 << 20) if self.scratch else 8 << 20
-        return min(self.height, max(1, most // (columns * self.dtype.itemsize)))
+        if self._panel:
+            return min(self._panel, self.height)
+        most = min(self.runner.budget.block, PANEL_BYTES) if self.scratch else 8 << 20
+        return equal_panels(self.height, most // (columns * self.dtype.itemsize))
 
     def empty(self, columns: int) -> Held | Tiled:
         if self.scratch is None:
@@ -204,10 +219,23 @@ class Workspace:
             return side_by_side(function, panels, self.runner.budget.threads)
         return self.runner.map(function, panels, "panels")
 
-    def inner(self, left: Tall, right: Tall | None = None) -> Array:
-        """leftᴴ right, or the Gram matrix of ``left``, summed in double precision."""
+    def inner(self, left: Tall, right: Tall | None = None, *, rough: bool = False) -> Array:
+        """leftᴴ right, or the Gram matrix of ``left``, summed in double precision.
+
+        If ``rough``, each slab of rows is multiplied in its own precision.
+        """
         panels = spans(self.height, self.panel_rows(left.shape[1]))
-        return self.runner.total(functools.partial(_inner, left, right), panels, "panels")
+        return self.runner.total(functools.partial(_inner, left, right, rough), panels, "panels")
+
+    def replaced(self, tall: Tall, small: Array) -> Tall:
+        """tall · small. It uses up ``tall``, and takes its memory if it can."""
+        if self.scratch or not isinstance(tall, Held) or small.shape != (tall.shape[1],) * 2:
+            result = self.times(tall, small)
+            tall.release()
+            return result
+        panels = spans(self.height, self.panel_rows(8 * tall.shape[1]))
+        self.over_panels(functools.partial(_times, tall, small, tall), panels)
+        return tall
 
     def times(self, tall: Tall, small: Array) -> Tall:
         """tall · small."""
@@ -217,6 +245,30 @@ class Workspace:
         )
         self.over_panels(functools.partial(_times, tall, small, result), spans(self.height, height))
         return result
+
+
+def equal_panels(height: int, most: int) -> int:
+    """The rows in each of the fewest panels. They are equal, since Zarr pads a short last one."""
+    return -(-height // -(-height // max(most, 1)))
+
+
+def gathered(tall: Tall, columns: slice, threads: int) -> Array:
+    """Whole columns. What must be generated or joined is, a slab at a time, on all threads."""
+    if not isinstance(tall, Random | Beside) or _is_stored(tall):
+        return tall.columns(columns)
+    values = aligned_empty((tall.shape[0], columns.stop - columns.start), tall.dtype)
+
+    def fill(rows: slice) -> None:
+        values[rows] = tall.read(rows, columns)
+
+    side_by_side(fill, spans(len(values), max(1, _SLAB_BYTES // values[0].nbytes)), threads)
+    return values
+
+
+def _is_stored(tall: Tall) -> bool:
+    if isinstance(tall, Beside):
+        return _is_stored(tall.left) or _is_stored(tall.right)
+    return not isinstance(tall, Random | Held)
 
 
 def put(tall: Held | Tiled, columns: slice, values: Array) -> None:
@@ -241,16 +293,18 @@ def _times(tall: Tall, small: Array, result: Held | Tiled, rows: slice) -> None:
         result.write(rows, slice(0, small.shape[1]), product(tall, small, rows))
 
 
-def _inner(left: Tall, right: Tall | None, panel: slice) -> Array:
+def _inner(left: Tall, right: Tall | None, rough: bool, panel: slice) -> Array:
     wide, scratch = double_dtype(left.dtype), Scratch()
     total = np.zeros((left.shape[1], (right or left).shape[1]), wide)
     first, second = left.rows(panel), None if right is None else right.rows(panel)
     for rows in spans(
         len(first), max(4 * left.shape[1], _SLAB_BYTES // (left.shape[1] * wide.itemsize))
     ):
-        part = scratch("left", (rows.stop - rows.start, left.shape[1]), wide)
-        part[:] = first[rows]
-        total += adjoint_of(part) @ (part if second is None else second[rows].astype(wide))
+        part = first[rows]
+        if not rough and part.dtype != wide:
+            part = scratch("left", part.shape, wide)
+            part[:] = first[rows]
+        total += adjoint_of(part) @ (part if second is None else second[rows].astype(part.dtype))
     return total
 
 
