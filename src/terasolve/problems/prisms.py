@@ -77,18 +77,15 @@ def fill_cells(corners: Corners, offsets: list[Array], cells: Array, scratch: Sc
 @kernel
 def _differences(values: Array, first: int, sign: float, above: Array, cells: Array) -> None:
     """``above`` carries the double differences of the last layer of corners to the next."""
-    here = np.empty(above.shape[1])
     for k in range(values.shape[0]):
+        layer = first + k - 1
         for j in range(above.shape[0]):
-            near, far, last = values[k, j], values[k, j + 1], above[j]
-            for i in range(last.size):
-                here[i] = (far[i + 1] - far[i]) - (near[i + 1] - near[i])
-            if first + k:
-                target = cells[first + k - 1, j]
-                for i in range(last.size):
-                    target[i] = sign * (here[i] - last[i])
-            for i in range(last.size):
-                last[i] = here[i]
+            for i in range(above.shape[1]):
+                far = values[k, j + 1, i + 1] - values[k, j + 1, i]
+                here = far - (values[k, j, i + 1] - values[k, j, i])
+                if layer >= 0:
+                    cells[layer, j, i] = sign * (here - above[j, i])
+                above[j, i] = here
 
 
 @kernel
