@@ -70,21 +70,23 @@ class Selector:
         limits, ratios = np.ones(counts.size), np.empty(_RUN, np.float32)
         work = np.empty((_BINS, 2)), ratios, ratios.view(np.int32)
         _limits(sizes, counts, floors, budgets - lost, _parts(coefficients), *work, limits)
-        total = _keep(places, sizes, counts, limits, counts.copy(), lost)
+        total = _keep(places, sizes, counts, limits, lost)
         return _rounded(coefficients, indptr, counts, places[:total], np.sqrt(limits), lost)
 
     def largest(self, coefficients: Array, indptr: Array, share: float, most: int) -> Kept:
         """The largest ``share`` of each row's nonzeros, counting no more than ``most`` of them."""
         places, sizes, counts, lost = self._over(coefficients, indptr, np.zeros(indptr.size - 1))
-        limits, peaks = np.ones(counts.size), np.zeros(counts.size)
-        ties, first = np.zeros_like(counts), 0
+        limits, peaks, first = np.ones(counts.size), np.zeros(counts.size), 0
         for i, count in enumerate(counts.tolist()):
             if count:
+                own, first = sizes[first : first + count], first + count
                 wanted = max(1, round(share * min(count, most)))
-                top = np.partition(sizes[first : first + count], -wanted)[-wanted:]
-                limits[i], peaks[i], ties[i] = top[0], top.max(), np.count_nonzero(top == top[0])
-                first += count
-        total = _keep(places, sizes, counts, limits, ties, lost)
+                top = np.partition(own, -wanted)[-wanted:]
+                limits[i], peaks[i] = top[0], top.max()
+                # Of those that tie at the limit, the first are kept.
+                surplus = np.flatnonzero(own == top[0])[np.count_nonzero(top == top[0]) :]
+                own[surplus] = np.nextafter(top[0], -1)
+        total = _keep(places, sizes, counts, limits, lost)
         fine = 12 * _ROUNDING_SHARE * lost / (_parts(coefficients) * np.maximum(counts, 1))
         finest = epsilon(coefficients.dtype) * np.sqrt(peaks) / 4
         steps = np.where(counts, np.maximum(np.sqrt(np.minimum(fine, limits)), finest), 1)
@@ -208,22 +210,16 @@ def _limits(
 
 
 @kernel
-def _keep(
-    places: Array, sizes: Array, counts: Array, limits: Array, ties: Array, lost: Array
-) -> int:
-    """Close up the places over each row's limit, and the first ``ties`` at it. Returns how many."""
+def _keep(places: Array, sizes: Array, counts: Array, limits: Array, lost: Array) -> int:
+    """Close up the places whose sizes reach their row's limit. Returns how many there are."""
     total = end = 0
     for i in range(counts.size):
-        first, end, before = end, end + counts[i], total
-        limit, spare, dropped = limits[i], ties[i], 0.0
-        for p in range(first, end):
-            size = sizes[np.uint64(p)]
-            keep = size > limit
-            if size == limit and spare > 0:
-                keep, spare = True, spare - 1
-            places[np.uint64(total)] = places[np.uint64(p)]
-            total += keep
-            dropped += size * (1 - keep)
+        first, end, before, limit, dropped = end, end + counts[i], total, limits[i], 0.0
+        for p in range(np.uint64(first), np.uint64(end)):
+            dropped += sizes[p] if sizes[p] < limit else 0.0
+        for p in range(np.uint64(first), np.uint64(end)):
+            places[np.uint64(total)] = places[p]
+            total += sizes[p] >= limit
         counts[i] = total - before
         lost[i] += dropped
     return total
