@@ -21,6 +21,8 @@ _SMALLEST = 0.3
 
 @dataclass(frozen=True)
 class Residue(Block):
+    """Its entries are not whole multiples of a step, so it is for streaming, a block at a time."""
+
     block: StoredBlock
 
     @property
@@ -29,11 +31,11 @@ class Residue(Block):
 
     @property
     def nbytes(self) -> int:
-        return self.block.nbytes
+        return self.block.as_entries()[0].nbytes
 
     def load(self) -> Rows:
         record = self.block.record
-        rows = self.block.load() if record["squared_error"] else None
+        rows = self.block.as_entries()[0].load() if record["squared_error"] else None
         if not isinstance(rows, SparseRows):
             return SparseRows.zeros(self.shape, self.block.dtype)
         error = (record["squared_error"] / max(np.count_nonzero(np.diff(rows.indptr)), 1)) ** 0.5

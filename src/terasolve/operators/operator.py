@@ -21,6 +21,7 @@ from terasolve.operators import watching
 from terasolve.operators.block import Basis, Block, Rows
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.identity import block_fingerprints
+from terasolve.operators.packed import PackedRows
 from terasolve.operators.passes import Passes, Placed, bytes_a_vector
 from terasolve.operators.sparse import SparseRows
 from terasolve.operators.stored import coalesced
@@ -30,6 +31,8 @@ from terasolve.store.manifest import Store
 
 #: Up to this size a pass in the caller's memory is quicker than one round trip to a cluster.
 _ITERATE_HERE_BYTES = 256 << 20
+#: Workers are taken to save this share of a pass at least, which bounds what the caller holds.
+_LEAST_SAVED = 0.25
 _RUN_BYTES = 32 << 20
 
 
@@ -192,7 +195,7 @@ class Operator(Described, LinearOperator):  # type: ignore[misc]
         here, wanted, unchanged = runner.here, runner, self._origin.pinned()
         if self._origin.in_memory or not self._origin.portable:
             runner = here
-        small = self._nbytes <= min(_ITERATE_HERE_BYTES, resident * here.spare)
+        small = self._nbytes <= min(self._quicker_here(runner), resident * here.spare)
         lanes = here.budget.threads if small else runner.workers * runner.budget.threads
         placed, bases = self._planned(runner, lanes)
         if small and runner is not here:
@@ -203,6 +206,14 @@ class Operator(Described, LinearOperator):  # type: ignore[misc]
         # Blocks in memory are views, which cost nothing to keep.
         share = None if self._origin.in_memory else resident
         return Passes(placed, bases, self.shape, self.dtype, runner, share, unchanged)
+
+    def _quicker_here(self, runner: Runner) -> float:
+        """The size up to which passes are quicker in the caller than on this runner."""
+        if not any(getattr(block, "packed", False) for block in self._blocks):
+            return _ITERATE_HERE_BYTES
+        # Packed rows are cheap to fetch, and workers save only the time of their extra threads.
+        saved = 1 - runner.here.budget.threads / (runner.workers * runner.budget.threads)
+        return _ITERATE_HERE_BYTES / max(saved, _LEAST_SAVED)
 
     def _product_passes(self) -> Passes:
         client = active_client()
@@ -254,7 +265,7 @@ class Loaded(Block):
 
     @property
     def explicit(self) -> bool:
-        return isinstance(self.rows, DenseRows | SparseRows)
+        return isinstance(self.rows, DenseRows | SparseRows | PackedRows)
 
     def load(self) -> Rows:
         return self.rows

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from terasolve.arrays import Array, DType, aligned_zeros, real_dtype
+from terasolve.arrays import Array, DType, aligned_empty, aligned_zeros, real_dtype
 from terasolve.cluster.runner import Runner, Workplace
 from terasolve.cluster.threads import in_lanes, read_ahead
 from terasolve.operators.block import Basis, Block, Rows, load_finite
@@ -231,15 +231,21 @@ def _visit(
     r = np.zeros((share.blocks[-1].stop - first, vectors), like.dtype)
     if offset is not None:
         r -= offset
+    given = request.coefficients
+    # One vector is read in windows, each of which should be one cache line.
+    if given is not None and vectors == 1 and share.nbytes > max(_WORTH_THREADS, 4 * like.nbytes):
+        given = list(map(_aligned, given))
 
     def lane(blocks: Sequence[Placed], abandoned: Callable[[], bool]) -> dict[int, Array]:
         sums: dict[int, Array] = {}
         for item, loaded in zip(blocks, share.loaded(blocks), strict=True):
             rows = slice(item.start - first, item.stop - first)
             factor = scale[rows] if isinstance(scale, np.ndarray) else scale
-            x = None if request.coefficients is None else request.coefficients[item.basis]
+            x = None if given is None else given[item.basis]
             if request.adjoint and item.basis not in sums:
-                sums[item.basis] = aligned_zeros((loaded.shape[1], vectors), r.dtype)
+                sums[item.basis] = aligned_zeros((loaded.shape[1] * vectors,), r.dtype).reshape(
+                    -1, vectors
+                )
             multiply(loaded, x, factor, r[rows], sums.get(item.basis))
             workplace.tick()
             if abandoned():
@@ -255,6 +261,12 @@ def _visit(
             else:
                 totals[index] = total
     return _Outcome([r], totals)
+
+
+def _aligned(vector: Array) -> Array:
+    copy = aligned_empty((vector.size,), vector.dtype).reshape(vector.shape)
+    copy[:] = vector
+    return copy
 
 
 def multiply(block: Rows, x: Array | None, scale: Scale, y: Array, total: Array | None) -> None:

@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 #: Bytes of a row handled at once, tried in this order until the row is done.
 _STRETCHES = (512, 256, 128, 64, 32, 16, 8, 4)
-_FAST = ("contract",)
+FAST = ("contract",)
 
 
 def _signature(*arguments: Any) -> Any:
@@ -56,19 +56,19 @@ def _emit(context: Any, builder: Any, signature: Any, values: Any, *, gathering:
                 place = builder.gep(matrix.data, [builder.add(builder.mul(index, length), column)])
                 other = builder.bitcast(place, vector.as_pointer())
                 entry = builder.load(builder.gep(data.data, [p]))
-                factor = _repeated(
+                factor = repeated(
                     builder, context.cast(builder, entry, kinds[3].dtype, kinds[0].dtype), vector
                 )
                 source, target = (other, held) if gathering else (held, other)
-                term = builder.fmul(factor, builder.load(source, align=size), flags=_FAST)
-                total = builder.fadd(builder.load(target, align=size), term, flags=_FAST)
+                term = builder.fmul(factor, builder.load(source, align=size), flags=FAST)
+                total = builder.fadd(builder.load(target, align=size), term, flags=FAST)
                 builder.store(total, target, align=size)
             if gathering:
                 builder.store(builder.load(held), own, align=size)
     return context.get_dummy_value()
 
 
-def _repeated(builder: Any, value: Any, vector: Any) -> Any:
+def repeated(builder: Any, value: Any, vector: Any) -> Any:
     lane = ir.IntType(32)
     first = builder.insert_element(vector(ir.Undefined), value, lane(0))
     return builder.shuffle_vector(first, first, ir.VectorType(lane, vector.count)(None))

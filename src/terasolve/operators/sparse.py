@@ -123,9 +123,13 @@ class SparseRows:
         return int(np.searchsorted(self.indptr, finite.argmin(), side="right")) - 1
 
     def _tile(self, vectors: Array) -> int:
-        """Columns in a tile: never so few that a row has under eight entries in one."""
-        cached = _TILE_BYTES // (vectors.shape[1] * vectors.itemsize)
-        return max(1, cached, 8 * self.columns * self.shape[0] // max(self.data.size, 1))
+        return tile_columns(self.shape, self.data.size, vectors, 8)
+
+
+def tile_columns(shape: tuple[int, int], entries: int, vectors: Array, least: int) -> int:
+    """Columns in a tile: never so few that a row has under ``least`` entries in one."""
+    cached = _TILE_BYTES // (vectors.shape[1] * vectors.itemsize)
+    return max(1, cached, least * shape[0] * shape[1] // max(entries, 1))
 
 
 def as_sparse(rows: DenseRows | SparseRows) -> SparseRows:

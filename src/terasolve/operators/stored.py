@@ -2,20 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any
 
 import numpy as np
 
-from terasolve.arrays import Array, DType, kernel
+from terasolve.arrays import Array, DType, kernel, real_dtype
 from terasolve.fingerprint import fingerprint
 from terasolve.operators.block import Block, Rows, Stamps
 from terasolve.operators.dense import DenseRows
+from terasolve.operators.packed import LARGEST, WIDTHS, PackedRows
 from terasolve.operators.passes import Placed
 from terasolve.operators.sparse import SparseRows, index_dtype
 from terasolve.store.blocks import EncodedBlock
 from terasolve.store.chunks import Json, read_arrays
 from terasolve.store.location import Location
 from terasolve.store.manifest import Store
+
+#: What a block stores whatever its size, at the least.
+_METADATA_BYTES = 2048
+#: A packed coefficient that has a window to itself takes this, and a byte for each real number.
+_WORD_BYTES = 2
 
 
 def encode_exact(rows: Rows) -> EncodedBlock:
@@ -48,17 +54,40 @@ class StoredBlock(Block):
     record: Json
     columns: int
     dtype: DType
+    #: Load rounded rows as `SparseRows`, for work on their entries.
+    unpacked: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.record["rows"], self.columns
 
     @property
+    def packed(self) -> bool:
+        """Whether it loads as `PackedRows`."""
+        width = self.columns * (2 if self.dtype.kind == "c" else 1)
+        return self.record["encoding"] == "rounded" and width in WIDTHS and not self.unpacked
+
+    @property
     def nbytes(self) -> int:
         nnz, rows = int(self.record["nnz"]), self.shape[0]
         if self.record["encoding"] == "dense":
             return nnz * self.dtype.itemsize
-        return nnz * (self.dtype.itemsize + index_dtype(self.columns).itemsize) + 8 * (rows + 1)
+        entry = self.dtype.itemsize + index_dtype(self.columns).itemsize
+        if not self.packed:
+            return nnz * entry + 8 * (rows + 1)
+        parts = 2 if self.dtype.kind == "c" else 1
+        # Only the numbers tell the size, but their stored bytes show if they are long or far apart.
+        stored = max(self.record["bytes"] - _METADATA_BYTES, 0)
+        size = min(
+            max((_WORD_BYTES + parts) * nnz, 2 * stored), (3 * _WORD_BYTES + 2 * parts) * nnz
+        )
+        if np.iinfo(self.record["arrays"]["values"]["dtype"]).max > LARGEST:
+            # Numbers that take two stored bytes and more may be too large to pack.
+            size += entry * min(max(stored - (1 + 2 * parts) * nnz // 2, 0) // parts, nnz)
+        return int(size) + 40 * (rows + 2)
+
+    def as_entries(self) -> Sequence["StoredBlock"]:
+        return [replace(self, unpacked=True)]
 
     def fingerprint(self, stamps: Stamps) -> str:
         return fingerprint(self.record["arrays"])
@@ -70,23 +99,39 @@ class StoredBlock(Block):
 
     def load(self) -> Rows:
         arrays = self.read("counts", "gaps", "values", "steps")
-        nnz, values = self.record["nnz"], arrays["values"]
         if self.record["encoding"] == "dense":
-            return DenseRows(values)
+            return DenseRows(arrays["values"])
+        gaps, values = arrays["gaps"], arrays["values"]
         indptr = np.concatenate([[0], np.cumsum(arrays["counts"], dtype=np.int64)])
-        indices = np.empty(nnz, index_dtype(self.columns))
-        _accumulate(indptr, arrays["gaps"].astype(indices.dtype, copy=False), indices)
-        if self.record["encoding"] == "rounded":
-            whole, values = values.reshape(-1), np.empty(nnz, self.dtype)
-            parts = 2 if self.dtype.kind == "c" else 1
-            whole = whole.astype(np.result_type(whole, np.uint16), copy=False)
-            _restore(parts * indptr, whole, arrays["steps"], values.view(values.real.dtype))
-        return SparseRows(indptr, indices, values, self.columns)
+        if not self.packed:
+            if self.record["encoding"] == "rounded":
+                values = self._restored(values, np.repeat(arrays["steps"], np.diff(indptr)))
+            return SparseRows(indptr, self._indices(indptr, gaps), values, self.columns)
+        rest, steps = SparseRows.zeros(self.shape, self.dtype), arrays["steps"]
+        if values.max(initial=0) > LARGEST:
+            large = np.flatnonzero((values > LARGEST).reshape(gaps.size, -1).any(axis=1))
+            ends = np.searchsorted(large, indptr)
+            data = self._restored(values[large], np.repeat(steps, np.diff(ends)))
+            rest = SparseRows(ends, self._indices(indptr, gaps)[large], data, self.columns)
+            values[large] = 0
+        return PackedRows.of(gaps, values, indptr, steps, rest)
+
+    def _indices(self, indptr: Array, gaps: Array) -> Array:
+        indices = np.empty(gaps.size, index_dtype(self.columns))
+        _accumulate(indptr, gaps.astype(indices.dtype, copy=False), indices)
+        return indices
+
+    def _restored(self, folded: Array, steps: Array) -> Array:
+        """The values of zigzag numbers, given a step for each coefficient."""
+        whole = (folded >> 1 ^ -(folded & 1)).view(f"i{folded.itemsize}")
+        values = np.empty(whole.shape, real_dtype(self.dtype))
+        np.multiply(whole.T, steps, out=values.T, casting="same_kind")
+        return values.view(self.dtype).reshape(-1)
 
 
 @dataclass(frozen=True)
 class _Run(Block):
-    """Consecutive sparse blocks, loaded as one."""
+    """Consecutive sparse blocks of one form, loaded as one."""
 
     parts: tuple[Block, ...]
 
@@ -99,7 +144,8 @@ class _Run(Block):
         return sum(part.nbytes for part in self.parts)
 
     def load(self) -> Rows:
-        return SparseRows.joined([cast(SparseRows, part.load()) for part in self.parts])
+        parts: list[Any] = [part.load() for part in self.parts]
+        return (PackedRows if isinstance(parts[0], PackedRows) else SparseRows).joined(parts)
 
 
 def coalesced(placed: Sequence[Placed], most_bytes: int) -> list[Placed]:
@@ -108,11 +154,12 @@ def coalesced(placed: Sequence[Placed], most_bytes: int) -> list[Placed]:
     A product streams its vectors through the cache once a block, so taller blocks are quicker.
     """
     runs: list[list[Placed]] = []
-    size = most_bytes
+    size, form = most_bytes, None
     for item in placed:
         sparse = isinstance(item.block, StoredBlock) and item.block.record["encoding"] != "dense"
         nbytes = item.block.nbytes if sparse else most_bytes + 1
-        if size + nbytes > most_bytes or runs[-1][0].basis != item.basis:
+        before, form = form, (item.basis, getattr(item.block, "packed", False))
+        if size + nbytes > most_bytes or form != before:
             runs.append([])
             size = 0
         runs[-1].append(item)
@@ -160,12 +207,3 @@ def _accumulate(indptr: Array, gaps: Array, indices: Array) -> None:
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             column += gaps[p]
             indices[p] = column
-
-
-@kernel
-def _restore(indptr: Array, folded: Array, steps: Array, values: Array) -> None:
-    for i in range(steps.size):
-        step = steps[i]
-        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            whole = np.int64(folded[p])
-            values[p] = step * ((whole >> 1) ^ -(whole & 1))
