@@ -38,7 +38,8 @@ def _invert(out: Path) -> None:
         np.save(out / f"{name}.npy", values)
 
     started = time.monotonic()
-    M = ts.compress(survey.A, out / "M.zarr", tol=0.01, weights=survey.weights)
+    # On so few rows, trying the learned bases takes longer than the compression itself.
+    M = ts.compress(survey.A, out / "M.zarr", tol=0.01, wavelet="cdf97", weights=survey.weights)
     show(f"compress: {out / 'M.zarr'}", M._facts(), started)
 
     started = time.monotonic()
