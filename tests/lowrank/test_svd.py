@@ -106,7 +106,7 @@ def test_vectors_that_outweigh_the_matrix_stay_away_from_the_caller(rng, client,
     spectrum = 0.3 ** np.arange(100)
     np.save("A.npy", with_spectrum(rng, 100, 20_000, spectrum))
     # As for a matrix with too many rows to be taken by columns.
-    monkeypatch.setattr(plan, "has_entries", lambda block: False)
+    monkeypatch.setattr(plan, "unpacked", lambda block: None)
     A, sent = ts.open_matrix("A.npy"), []
     scatter = client.scatter
     client.scatter = lambda data, **kw: (sent.append(data[0].__sizeof__()), scatter(data, **kw))[1]

@@ -33,7 +33,7 @@ class ByColumns:
         #: Where n × l matrices live.
         self.model = Workspace(self.shape[1], self.dtype, runner, scratch / "model", plan.panel)
         self.model.batch = plan.batch
-        placed, bases = operator._planned(runner, runner.workers * runner.budget.threads)
+        placed, bases = operator._placed(runner)
         widths = {item.basis: item.block.shape[1] for item in placed}
         starts = np.cumsum([0, *(widths[number] for number in range(len(bases)))]).tolist()
         empty = Recut(self._scratch / "matrix", self.dtype, spans(starts[-1], plan.panel))

@@ -11,7 +11,6 @@ from terasolve.cluster.runner import Runner
 from terasolve.lowrank.plan import (
     Columns,
     by_columns,
-    copy_bytes,
     own_batch,
     passes_for,
     workspaces,
@@ -85,7 +84,7 @@ def _by_columns(operator: Operator, plan: Columns, stored: int, rounds: int) -> 
     placed, bases = operator._placed(runner)
     block, basis = placed[0].block, bases[placed[0].basis]
     blocks = operator._nbytes / max(block.nbytes, 1)
-    loading, copy = _seconds(block.load) * blocks, copy_bytes(operator)
+    loading, copy = _seconds(block.load) * blocks, plan.copy
     sketch, transforms = n * width * dtype.itemsize, 0.0
     if basis is not None:
         bound, x = basis.bind(runner.here), np.ones((n, min(plan.batch, 4)), dtype)

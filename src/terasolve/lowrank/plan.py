@@ -7,7 +7,7 @@ from pathlib import Path
 
 from terasolve.arrays import double_dtype
 from terasolve.cluster.runner import Runner
-from terasolve.lowrank.recut import has_entries
+from terasolve.lowrank.recut import unpacked
 from terasolve.lowrank.sketch import PROBES
 from terasolve.lowrank.tall import PANEL_BYTES, Workspace, equal_panels
 from terasolve.operators.operator import Operator
@@ -38,6 +38,8 @@ class Columns:
     room: int
     #: Vectors that go through a basis together.
     batch: int
+    #: The bytes of the copy.
+    copy: int
 
 
 def sketch_width(rank: int, oversampling: int | None, most: int) -> int:
@@ -54,7 +56,7 @@ def by_columns(
     It is good for ``width`` vectors, and for as many more as fit, up to ``widest``.
     """
     (m, n), size, origin = operator.shape, operator.dtype.itemsize, operator._origin
-    if scratch is None or m >= n or not all(map(has_entries, operator._blocks)):
+    if scratch is None or m >= n:
         return None
     held = 2 * width * (m + n) * size <= runner.here.spare // 2
     each = operator._bytes_a_vector(runner)
@@ -72,15 +74,17 @@ def by_columns(
         runner.here.spare // (6 * m * double_dtype(operator.dtype).itemsize),
     )
     widest, sketch = min(widest, fits - PROBES), widest * n * size
-    copy = copy_bytes(operator)
-    if widest < width or copy > min(_COPY_A_PASS * batches, _LARGEST_COPY) * sketch:
+    copy = _copy_bytes(operator)
+    if widest < width or copy is None or copy > min(_COPY_A_PASS * batches, _LARGEST_COPY) * sketch:
         return None
     if scratch.is_local and copy + 2 * width * n * size > _free_disk(Path(scratch.url)):
         return None
     # Half of a thread's share is for a panel's entries, and half for its vectors and their copy.
     room = (runner.spare - (3 * threads + 2) * m * (widest + PROBES) * size) // threads // 2
     vectors = min(room // 2, runner.budget.block, PANEL_BYTES) // ((widest + PROBES) * size)
-    panel, batch = equal_panels(n, min(vectors, room // (m * size) if copy >= m * n else n)), widest
+    # Sparse panels differ in size. One that is too large to hold is read twice.
+    whole = n if any(operator._bases) else int(0.8 * room * n / max(copy, 1))
+    panel, batch = equal_panels(n, min(vectors, whole)), widest
     if any(operator._bases):
         pairs = zip(operator._blocks, operator._bases, strict=True)
         widths = {id(basis): block.shape[1] for block, basis in pairs}
@@ -90,13 +94,13 @@ def by_columns(
         if not most:
             return None
         batch = whole_registers(min(most, _BATCH, math.ceil(width / runner.workers)))
-    return Columns(runner, widest, panel, room, batch)
+    return Columns(runner, widest, panel, room, batch, copy)
 
 
-def copy_bytes(operator: Operator) -> int:
-    """At most: loaded coefficients may be packed into a quarter of their size."""
-    entries = sum(math.prod(block.shape) for block in operator._blocks) * operator.dtype.itemsize
-    return min(4 * operator._nbytes, max(entries, operator._nbytes))
+def _copy_bytes(operator: Operator) -> int | None:
+    """The size of the re-cut matrix; None if it has no entries to copy."""
+    blocks = [unpacked(block) for block in operator._blocks]
+    return sum(block.nbytes for block in blocks if block) if all(blocks) else None
 
 
 def _free_disk(path: Path) -> int:

@@ -8,6 +8,7 @@ import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +17,9 @@ from terasolve.cluster.runner import Runner
 from terasolve.operators.block import Block, Rows
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.implicit import Paired
+from terasolve.operators.operator import Loaded
 from terasolve.operators.passes import Placed
-from terasolve.operators.sparse import SparseRows, as_sparse
+from terasolve.operators.sparse import SparseRows
 from terasolve.store.chunks import verified
 from terasolve.store.location import Location
 
@@ -100,15 +102,26 @@ class Recut:
         return slice(0, width), SparseRows.joined(parts) if parts[1:] else parts[0]
 
 
-def has_entries(block: Block) -> bool:
-    """Whether a block and all that it is made of can be re-cut."""
-    inner = [piece.block for piece in getattr(block, "pieces", ())]
-    inner += [getattr(block, name) for name in ("block", "whole") if hasattr(block, name)]
-    return block.explicit and all(map(has_entries, inner))
+def unpacked(block: Any) -> Block | None:
+    """The block, made to load as dense and sparse rows; None if some part has no entries."""
+    if not block.explicit:
+        return None
+    if isinstance(block, Loaded):
+        return block if isinstance(block.rows, DenseRows | SparseRows) else None
+    if hasattr(block, "pieces"):
+        pieces = [replace(piece, block=unpacked(piece.block)) for piece in block.pieces]
+        return replace(block, pieces=pieces) if all(piece.block for piece in pieces) else None
+    for name in ("block", "whole"):
+        if hasattr(block, name):
+            inner = unpacked(getattr(block, name))
+            return inner and replace(block, **{name: inner})
+    entries: Block = block.as_entries()[0]
+    return entries
 
 
 def recut(placed: Sequence[Placed], starts: Sequence[int], empty: Recut, runner: Runner) -> Recut:
     """Fill ``empty`` in one pass. Each basis has its columns from its entry of ``starts`` on."""
+    placed = [replace(item, block=unpacked(item.block) or item.block) for item in placed]
     room = int(0.8 * runner.spare / runner.budget.threads)
     most = min(room, sum(p.block.nbytes for p in placed) // runner.workers // runner.budget.threads)
     runs: list[list[Placed]] = []
@@ -166,7 +179,8 @@ def _pieces(rows: Rows, row: int, column: int) -> Iterator[tuple[int, int, Rows]
             factors = rows.factors[first - row : first - row + piece.shape[0]]
             yield first, start, _scaled(piece, factors)
     else:
-        yield row, column, rows if isinstance(rows, DenseRows) else as_sparse(rows)  # type: ignore[arg-type]
+        assert isinstance(rows, DenseRows | SparseRows)
+        yield row, column, rows
 
 
 def _scaled(rows: Rows, factors: Array) -> Rows:
