@@ -10,6 +10,7 @@ from terasolve.drivers.outcome import Outcome
 from terasolve.drivers.refine import CORRECTION_SHARE, refinements
 from terasolve.drivers.rules import DISCREPANCY
 from terasolve.drivers.statement import Problem
+from terasolve.drivers.sweep import head_start
 from terasolve.drivers.weights import choose_weight
 from terasolve.objective.terms import Objective
 from terasolve.solvers.solver import Goal, Iterate, Solver
@@ -30,6 +31,8 @@ def minimum(problem: Problem, solver: Solver, saved: Checkpoint, start: Iterate 
         start, choice = saved.iterate(), saved.choice()
     elif rule is not None:
         choice, start = choose_weight(solver, objective, rule, goal, saved)
+    elif start is None:
+        start = head_start(objective, goal, solver, saved)
     curve, doubt = (choice.curve, choice.doubt) if choice else (None, None)
     if curve is not None:
         objective = objective.changed(name, weight=curve.chosen)

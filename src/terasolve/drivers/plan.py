@@ -41,6 +41,8 @@ _COMPRESSING, _SOLVING = 1.5, 0.7
 _HARDER = 4
 #: A pass of refinement multiplies the model error by about so many times its first value.
 _RATE = 5
+#: Refinement from a larger model error is slow.
+_MOST_ERROR = 0.1
 #: No refinement is planned if the predicted error is under this share of rtol.
 _MARGIN = 0.75
 #: In memory, compressing takes as long as 20 to 40 passes, and its kernels may need compiling. It
@@ -116,7 +118,7 @@ def plan(A: Operator, b: ArrayLike, given: Options) -> Course:
     kept_tol = kept and kept._store.manifest["options"]["tol"]
     tol, passes = _cheapest(ahead, rtol, form, refinable or given.refine is not None, kept_tol)
     if tol is None:
-        return as_it_is(f"this solve cannot be refined, and no tol would reach rtol={rtol:g}")
+        return as_it_is(f"no tol is fine enough for this solve at rtol={rtol:g}")
     shared = {"storage_options": root.options, "client": given.client, "memory": given.memory}
     run = functools.partial(compress, A, target.url, weights=weights, **shared)
     trial = None if kept or ahead.smooth else run(tol=tol, dry_run=True)
@@ -159,14 +161,15 @@ def _cheapest(
         if error <= _MARGIN * rtol:
             return 0
         # Other objectives gain about 5 times a pass, and take one more to be judged.
-        rate = min(_RATE * error, 0.7) if form.squares else min(max(_RATE * error, 0.2), 0.7)
+        rate = max(_RATE * error, 0 if form.squares else 0.2)
         return max(1, math.ceil(math.log(rtol / error) / math.log(rate))) + (not form.squares)
 
     def cost(tol: float) -> float:
         solving = _SOLVING * (1 if form.squares else _HARDER) * (0.01 / tol) ** 0.5
         return passes(tol) + (solving + _COMPRESSING if tol != kept else min(solving, _SOLVING))
 
-    tols = [tol for tol in (kept, *_TOLS) if tol and (refinable or not passes(tol))]
+    tols = [tol for tol in (kept, *_TOLS) if tol and ahead.gain * tol <= _MOST_ERROR]
+    tols = [tol for tol in tols if refinable or not passes(tol)]
     best = min(tols, key=cost, default=None)
     return best, passes(best) if best else 0
 
@@ -185,6 +188,8 @@ def _left_alone(A: Operator, form: Outline, options: Options) -> str | None:
         return "it is an operator with products of its own"
     if _sketched(form, options):
         return f"method={form.method!r} works on a sketch or factors, in few passes"
+    if all(term.loss.hard for term in form.terms):
+        return "no penalty would limit what an error in it does"
     if _entries(A) < _THIN * A.shape[0] * A.shape[1]:
         return "its rows are sparse and thin"
     return None

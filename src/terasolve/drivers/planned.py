@@ -1,5 +1,6 @@
 """A plan carried out, or its cost foretold."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -27,14 +28,16 @@ def carry_out(solve: Solve, A: Operator, b: ArrayLike, course: Course) -> Soluti
     """Say what will be done, and do it."""
     plan, options = course.plan, course.options
     announce(plan.lines())
+    if course.sparing:
+        solve = functools.partial(solve, sparing=True)
     if course.refinable and options.refine is None:
         options = replace(options, refine=A)
     if course.compress is None or plan.tol is None:
-        return _judged(replace(solve(A, b, options, sparing=course.sparing), plan=plan))
+        return _judged(replace(solve(A, b, options), plan=plan))
     unchanged, M = A._origin.pinned(), course.compress(tol=plan.tol)
     assert isinstance(M, Compressed)
     reads = int(M._store.manifest["rows_read"] > 0)
-    result = solve(M, b, options, sparing=course.sparing)
+    result = solve(M, b, options)
     missed = result.converged and result.model_error > plan.rtol
     if missed and (tol := finer_tol(plan.tol, result.model_error, plan.rtol)):
         # What cannot be refined gets a second try, with the error that was found.
@@ -42,7 +45,7 @@ def carry_out(solve: Solve, A: Operator, b: ArrayLike, course: Course) -> Soluti
         plan = replace(plan, tol=tol, choices={**plan.choices, "tol": why})
         announce([f"plan, tol: {why}"])
         reads += 1 + (0 if options.refine is None else result.passes)
-        result = solve(course.compress(tol=tol), b, options, sparing=course.sparing)
+        result = solve(course.compress(tol=tol), b, options)
     unchanged()
     passes = reads + (0 if options.refine is None else result.passes)
     return _judged(replace(result, plan=plan, passes=passes))

@@ -25,6 +25,9 @@ from terasolve.operators.maps import Composed, Factor, Matrix
 from terasolve.operators.operator import Operator
 from terasolve.solvers.solver import Goal, Settings
 
+#: The default, with no plan.
+RTOL = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -132,7 +135,7 @@ def state(operator: Operator, given: Options) -> Problem:
         given.coupling,
         given.inner,
     )
-    rtol, most = 1e-6 if given.rtol is None else given.rtol, given.max_iterations
+    rtol, most = RTOL if given.rtol is None else given.rtol, given.max_iterations
     most = most if most is not None else 30 if form.focusing else min(1000 + 30 * n, 100_000)
     goal = Goal(checks.number("rtol", rtol, below=1), checks.integer("max_iterations", most))
     parts: list[Any] = [operator, shift, *read.operators, *(term.target for term in terms)]

@@ -1,19 +1,21 @@
-"""Choosing the damping from one Golub–Kahan run, for an operator of any kind."""
+"""One Golub–Kahan run, for an operator of any kind: it chooses the damping, and gives the model."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from terasolve.arrays import Array, adjoint_of, triangle
-from terasolve.cluster.progress import progress
+from terasolve.cluster.progress import Progress, progress
 from terasolve.drivers import rules
 from terasolve.drivers.checkpoint import Checkpoint
 from terasolve.errors import TerasolveError
 from terasolve.lowrank.bidiagonal import Bidiagonal
 from terasolve.objective.terms import Objective
 from terasolve.operators.maps import Explicit
-from terasolve.solvers.solver import Goal, Iterate, Settings
+from terasolve.solvers.quadratic.conjugate import Iterative
+from terasolve.solvers.solver import Goal, Iterate, Solver
 from terasolve.solvers.spectrum import Spectrum
 
 #: Random vectors for the trace. With the data they fill one cache line of a pass.
@@ -29,19 +31,24 @@ _MOST_STEPS = 2000
 _LEAST_HEURISTIC_STEPS = 30
 #: A model wanted less exactly than this needs its χ² no more exactly.
 _ROUGH = 0.01
+#: At a given damping, a basis is kept if so many vectors take under a quarter of the matrix's
+#: bytes, and a pass is long enough to hide the bookkeeping.
+_LEAST_VECTORS, _LEAST_BYTES = 32, 32 << 20
+#: A compressed matrix's bytes count so many times: each is slower, and more solves follow.
+_COMPRESSED = 16
 
 
 def sweep(
-    objective: Objective, rule: rules.Rule, goal: Goal, settings: Settings, saved: Checkpoint
+    objective: Objective, rule: rules.Rule, goal: Goal, solver: Solver, saved: Checkpoint
 ) -> tuple[rules.Choice, Iterate]:
     """Of a damping that is to be added to these squares. The iterate at the chosen one is as good
     as the part of its basis that fitted in memory."""
     data, count, rtol = objective.d, _PROBES if rule.name in rules.NEED_TRACE else 0, goal.rtol
-    rng = np.random.default_rng(settings.seed)
+    rng = np.random.default_rng((settings := solver.settings).seed)
     signs = rng.choice([-1.0, 1.0], (len(data), count)).astype(data.dtype)
     n = objective.K.shape[1]
     below = [(term.weight**0.5, term.operator or Explicit.identity(n)) for term in objective.terms]
-    main = Bidiagonal(below, data, -objective.start[1], settings.spare // 2, signs)
+    main = solver.krylov = Bidiagonal(below, data, -objective.start[1], settings.spare // 2, signs)
     if main.ended:
         return rules.nothing_to_fit(rule, objective), Iterate(objective.zeros(), -data)
     backs = objective.K.adjoint(signs) if count else signs
@@ -49,21 +56,9 @@ def sweep(
     runs = {f"run{number}": run for number, run in enumerate([main, *probes])}
     for name, run in runs.items():
         run.restore(name, saved.arrays)
-
-    def step(*wanted: Bidiagonal) -> None:
-        """One pass, for all of these runs that have not ended."""
-        if going := [run for run in wanted if not run.ended]:
-            vectors, offsets = zip(*(run.request() for run in going), strict=True)
-            r, back = objective.K.fused(np.hstack(vectors), np.hstack(offsets))
-            for column, run in enumerate(going):
-                run.advance(r[:, [column]], back[:, [column]])
-        shown.advance()
-        nbytes = sum(run.nbytes for run in runs.values())
-        states = (pair for name, run in runs.items() for pair in run.state(name).items())
-        saved.offer("sweep", nbytes, lambda: ({}, dict(states)))
-
     most, due, passes = min(goal.max_iterations, _MOST_STEPS), 4, main.steps
     with progress("choose damping") as shown:
+        step = functools.partial(_step, objective, runs, saved, shown)
         while True:
             step(main, *probes)
             passes += 1
@@ -77,27 +72,81 @@ def sweep(
                 choice, sure = _look(objective, rule, main, probes, rtol)
                 if sure or last:
                     break
-        t = np.array([choice.curve.chosen])
-        while not main.ended and main.steps == main.kept < most:
-            state = main.quadrature()
-            if state.gradient(t) <= 0.5 * rtol * t * state.size(t):
-                break
-            for _ in range(1 + main.steps // 50):
-                step(main)
+        _converge(main, choice.curve.chosen, rtol, most, step)
     if sure:
         # The longer basis gives more of the curve, and leaves less of the trace to chance.
         better, still_sure = _look(objective, rule, main, probes, rtol)
         choice = better if still_sure else choice
-        t = np.array([choice.curve.chosen])
     if not sure and not main.ended:
         early = f"The sweep for {rule.name!r} stopped after {passes:,} steps, before it was sure."
         choice = replace(choice, doubt=f"{early} {choice.doubt or 'Raise max_iterations.'}")
+    return choice, _iterate(objective, main, choice.curve.chosen)
+
+
+def head_start(
+    objective: Objective, goal: Goal, solver: Solver, saved: Checkpoint
+) -> Iterate | None:
+    """At a given damping, where a pass costs much more than keeping its vector.
+
+    Orthogonal vectors save conjugate gradients a fifth of their passes, and most of any later
+    solve's.
+    """
+    settings, (m, n), t = solver.settings, objective.K.shape, objective.weight("damping")
+    A, each = objective.K.matrix.operator, (m + n) * objective.d.itemsize
+    size = A._nbytes * (_COMPRESSED if A._deviation() else 1)
+    room = min(settings.spare // 2, size // 4)
+    plain = isinstance(solver, Iterative) and settings.preconditioner is None and t > 0
+    if not plain or size < _LEAST_BYTES or room < _LEAST_VECTORS * each or objective.terms[1:]:
+        return None
+    if not solver.damped_form(objective, "damping"):
+        return None
+    main = solver.krylov = Bidiagonal([], objective.d, -objective.start[1], room)
+    main.restore("run0", saved.arrays)
+    with progress("solve") as shown:
+        step = functools.partial(_step, objective, {"run0": main}, saved, shown)
+        _converge(main, t, goal.rtol, min(goal.max_iterations, _MOST_STEPS), step)
+    return _iterate(objective, main, t) if main.steps else None
+
+
+def _step(
+    objective: Objective,
+    runs: dict[str, Bidiagonal],
+    saved: Checkpoint,
+    shown: Progress,
+    *wanted: Bidiagonal,
+) -> None:
+    """One pass, for all of the wanted runs that have not ended."""
+    if going := [run for run in wanted if not run.ended]:
+        vectors, offsets = zip(*(run.request() for run in going), strict=True)
+        r, back = objective.K.fused(np.hstack(vectors), np.hstack(offsets))
+        for column, run in enumerate(going):
+            run.advance(r[:, [column]], back[:, [column]])
+    shown.advance()
+    nbytes = sum(run.nbytes for run in runs.values())
+    states = (pair for name, run in runs.items() for pair in run.state(name).items())
+    saved.offer("sweep", nbytes, lambda: ({}, dict(states)))
+
+
+def _converge(
+    main: Bidiagonal, damping: float, rtol: float, most: int, step: Callable[[Bidiagonal], None]
+) -> None:
+    """Until the iterate at this damping is within rtol, or its basis is full."""
+    t = np.array([damping])
+    while not main.ended and main.steps == main.kept < most:
+        state = main.quadrature()
+        if main.steps and state.gradient(t) <= 0.9 * rtol * t * state.size(t):
+            break
+        for _ in range(min(1 + main.steps // 100, most - main.steps)):
+            step(main)
+
+
+def _iterate(objective: Objective, main: Bidiagonal, t: float) -> Iterate:
     z = objective.zeros()
     if main.kept:
         P, s, Qt = np.linalg.svd(main.matrix(main.kept), full_matrices=False)
         z = main.expand(Qt.T @ (main.betas[0] * P[0] * s / (s**2 + t))[:, None])
-    history = [(misfit / objective.rows, error) for misfit, error in main.history(t[0])]
-    return choice, Iterate(z, -data, history=history)
+    history = [(misfit / objective.rows, error) for misfit, error in main.history(t)]
+    return Iterate(z, -objective.d, history=history)
 
 
 def _look(

@@ -37,7 +37,7 @@ def choose_weight(
     elif form and saved.stage != "search":
         wanted = replace(goal, rtol=max(goal.rtol, _ROUGH)) if bounded else goal
         others = form.objective.without(rule.term)
-        choice, start = sweep(others, rule, wanted, solver.settings, saved)
+        choice, start = sweep(others, rule, wanted, solver, saved)
         start = None if bounded else replace(start, z=form.to_z(start.z))
     else:
         return search.choose(goal), search.last

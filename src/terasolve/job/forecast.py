@@ -2,29 +2,34 @@
 
 import tempfile
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.forecast import Forecast
 from terasolve.compression.compress import compress
 from terasolve.drivers.forecast import forecast_solve
 from terasolve.drivers.options import Options
-from terasolve.drivers.solve import solve_with
-from terasolve.errors import TerasolveError, warn
-from terasolve.job.inputs import Inputs
-from terasolve.job.spec import Job
+from terasolve.drivers.solve import solve, solve_with
+from terasolve.errors import TerasolveError, muted_warnings, warn
+from terasolve.job.inputs import Inputs, planning
+from terasolve.job.loading import JobFile
 from terasolve.lowrank.svd import svd
 from terasolve.operators.operator import Loaded, Operator, Origin
 from terasolve.operators.sample import sample, sample_size
 
 
-def forecast_job(job: Job, inputs: Inputs, where: dict[str, Any]) -> Forecast:
+def forecast_job(file: JobFile, inputs: Inputs, where: dict[str, Any]) -> Forecast:
     """``where`` holds the client and the memory."""
+    job, planned = file.job, planning(file, inputs.A)
     if job.svd is not None and job.svd.rank is None:
         raise TerasolveError("A dry run cannot know the rank that tol will take. Give a rank.")
     form = job.outline(weights=inputs.options.get("weights"))
     for message in form.idle:
         warn(message)
+    if planned:
+        given = inputs.options | planned | where | {"storage_options": file.storage_options}
+        with muted_warnings():
+            return cast(Forecast, solve(inputs.A, inputs.b, dry_run=True, **given))
     A, runner, stages = inputs.A, choose_runner(**where), {}
     some, rows = sample(A, sample_size(A, runner), runner)
     small, M = some, A

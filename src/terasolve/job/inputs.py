@@ -10,6 +10,7 @@ from terasolve import checks
 from terasolve.arrays import Array
 from terasolve.cluster.runner import LocalRunner
 from terasolve.drivers.arguments import Reader
+from terasolve.drivers.statement import RTOL
 from terasolve.errors import TerasolveError
 from terasolve.fingerprint import fingerprint, joint_fingerprint
 from terasolve.formats.meshes import named_grid
@@ -111,6 +112,19 @@ def read_inputs(file: JobFile) -> Inputs:
             None if "weights" in kinds.idle(job.outline(weights=weights)) else weights
         )
     return Inputs(A, b, sigma, weights, stations, options)
+
+
+def planning(file: JobFile, A: Operator) -> dict[str, Any]:
+    """The options that leave a job's stages to `solve`, if the job names none.
+
+    Its model is held to the source's own as closely as with no plan. That cannot be done for
+    focusing, for a rank that is given, or for a source that is itself approximate.
+    """
+    job = file.job
+    if job.compress or job.svd or job.solve.rank or job.outline().focusing or A._deviation():
+        return {}
+    rtol = job.solve.rtol or (None if job.takes_factors else RTOL)
+    return {"store": file.path(job.output), "rtol": rtol}
 
 
 def _check_sizes(options: dict[str, Any], reader: Reader, columns: int) -> None:

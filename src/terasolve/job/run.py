@@ -92,7 +92,7 @@ def run(  # type: ignore[misc]
     if dry_run:
         inputs, spec = read_inputs(file), file.job.cluster
         with cluster_for(spec) if client is None else nullcontext(client) as running:
-            return forecast_job(file.job, inputs, {"client": running, "memory": spec.memory})
+            return forecast_job(file, inputs, {"client": running, "memory": spec.memory})
     with new_run(Location.of(file.path(file.job.output), file.storage_options)) as history:
         stages = Stages(file, history)
         record = stages.record

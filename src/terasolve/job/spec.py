@@ -239,8 +239,9 @@ class Job(Table):
         trusting = {*weights, solve.truncation} & set(rules.NEED_SIGMA)
         if (trusting or solve.outliers) and self.data.sigma is None:
             raise ValueError("[solve] needs the noise level, so add sigma to [data].")
-        if (passes(lambda: self.takes_factors) or solve.preconditioner) and self.svd is None:
+        unplanned = passes(lambda: self.takes_factors) and self.compress is not None
+        if (unplanned or solve.preconditioner) and self.svd is None:
             raise ValueError("[solve] uses low-rank factors, so add an [svd] table.")
         if solve.refine and self.compress is None:
-            raise ValueError("Without [compress] the solve is already exact, so drop refine.")
+            raise ValueError("Without [compress] the model is the source's own, so drop refine.")
         return self

@@ -27,7 +27,7 @@ from terasolve.fingerprint import fingerprint, joint_fingerprint
 from terasolve.formats.models import model_encoder, ubc_mesh
 from terasolve.job.clusters import cluster_for
 from terasolve.job.history import History
-from terasolve.job.inputs import Inputs, read_inputs
+from terasolve.job.inputs import Inputs, planning, read_inputs
 from terasolve.job.kinds import KIND_OF, idle
 from terasolve.job.loading import JobFile
 from terasolve.job.spec import FORMAT_VERSION
@@ -98,6 +98,10 @@ class Stages:
             if key is not None and (earlier := self.history.reusable(key)) is not None:
                 return self._repeat(inputs, *earlier)
             solution = self._solve(inputs, M, S)
+            if solution.plan and solution.plan.compressed:
+                store, storage = self._store("M.zarr")
+                M = open_matrix(store, **storage)
+            refined = self.job.solve.refine or solution.chi2_from == "matrix"
             board = self._checkerboard(inputs, M, S, solution)
             with self._stage("figures"):
                 figures = page.figures(
@@ -107,7 +111,7 @@ class Stages:
                     inputs.b,
                     inputs.sigma,
                     inputs.weights,
-                    self._predicted(A if self.job.solve.refine else M, solution),
+                    self._predicted(A if refined else M, solution),
                     self.job.report.label,
                     inputs.stations,
                 )
@@ -187,8 +191,11 @@ class Stages:
         with self._stage("solve") as stage:
             folder, storage = self._store("unfinished")
             known = all([*self.record["inputs"].values(), M._fingerprint()])
-            options = self._options(inputs, S, checkpoint=folder if known else None)
-            if "checkpoint" in idle(outline(Options.of(options), low_rank=isinstance(M, LowRank))):
+            planned = planning(self.file, M)
+            options = self._options(inputs, S, checkpoint=folder if known else None, **planned)
+            # A plan's rank is not known yet, but any will do for the outline.
+            ranked = options | ({"rank": 1} if planned and self.job.takes_factors else {})
+            if "checkpoint" in idle(outline(Options.of(ranked), low_rank=isinstance(M, LowRank))):
                 del options["checkpoint"]
             r: Solution = solve(M, inputs.b, **options, **storage)
             names = (
@@ -208,6 +215,8 @@ class Stages:
                 outliers=r.outliers.tolist(),
                 facts=r._facts(),
             )
+            if r.plan is not None:
+                stage["plan"] = {n: getattr(r.plan, n) for n in ("rtol", "tol", "rank", "choices")}
         return r
 
     def _options(self, inputs: Inputs, S: LowRank | None, **more: Any) -> dict[str, Any]:
@@ -229,6 +238,7 @@ class Stages:
             facts["checkerboard"] = "left out, since the model is not linear in the data"
             return None
         chosen = {n: getattr(r, n) for n in ("damping", "smoothing", "truncation", "method")}
+        chosen |= {"rank": r.plan.rank} if r.plan else {}
         penalties = [replace(penalty, target=0) for penalty in r.penalties]
         options = self._options(inputs, S, penalties=penalties, **chosen)
         unused = ["prior", "outliers", "refine", "rtol", "max_iterations"]

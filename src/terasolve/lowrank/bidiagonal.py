@@ -5,7 +5,7 @@ follow from B, and Gauss and Gauss–Radau quadrature bound their misfit and nor
 (Golub and Meurant, 1994; Luiken, 2021, §3.2.3).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -18,6 +18,10 @@ Below = Sequence[tuple[float, LinearMap]]
 
 #: A step this much smaller than the largest has found an invariant subspace.
 _BREAKDOWN = 1e-15
+#: A Ritz pair is good enough to precondition with if its residual is under this share of its value.
+_SETTLED = 0.1
+#: Under this share of the largest Ritz value, a damping's own directions are lost in V's errors.
+_LEAST_DAMPING = 1e-9
 
 
 class Bidiagonal:
@@ -129,6 +133,28 @@ class Bidiagonal:
         """V w, over the vectors that were kept."""
         return np.asarray(self._basis[: len(w)].T @ w)
 
+    def tridiagonal(self, steps: int) -> tuple[Array, Array]:
+        """The eigenvalues and eigenvectors of Bᵀ B after so many steps."""
+        alphas, betas = np.array(self.alphas[:steps]), np.array(self.betas[1 : steps + 1])
+        diagonal, beside = alphas**2 + betas**2, alphas[1:] * betas[:-1]
+        unit = diagonal[0]
+        values, vectors = scipy.linalg.eigh_tridiagonal(diagonal / unit, beside / unit)
+        return np.maximum(values, 0) * unit, vectors
+
+    def preconditioner(self, t: float) -> Callable[[Array], Array] | None:
+        """For later solves with nearly this Hessian at the damping t. It brings the eigenvalues
+        that the run has found down to the largest that it has not."""
+        if not (j := self.kept):
+            return None
+        values, Q = self.tridiagonal(j)
+        if t <= _LEAST_DAMPING * values[-1]:
+            return None
+        values += t
+        unsettled = self.alphas[j] * self.betas[j] * np.abs(Q[-1]) > _SETTLED * values
+        level, V = values[unsettled].max(initial=values[0]), self._basis[:j].T
+        Q, change = Q[:, values > level], level / values[values > level, None] - 1
+        return lambda g: g + V @ (Q @ (change * (Q.T @ adjoint_of(adjoint_of(g) @ V))))
+
     def misfit_bounds(self, t: Array) -> Array:
         """Below and above t² uᴴ (K Kᴴ + t)⁻² u, the squared residual."""
         bounds = []
@@ -181,11 +207,7 @@ class Quadrature:
         j, alphas, betas = run.steps, np.array(run.alphas), np.array(run.betas)
         self._nodes, self._first, self._last = np.zeros((3, 1))
         if j:
-            diagonal, beside = alphas[:j] ** 2 + betas[1 : j + 1] ** 2, alphas[1:j] * betas[1:j]
-            nodes, vectors = scipy.linalg.eigh_tridiagonal(
-                diagonal / diagonal[0], beside / diagonal[0]
-            )
-            self._nodes = np.maximum(nodes, 0) * diagonal[0]
+            self._nodes, vectors = run.tridiagonal(j)
             self._first, self._last = (
                 alphas[0] * betas[0] * vectors[0],
                 alphas[j] * betas[j] * vectors[-1],

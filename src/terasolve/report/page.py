@@ -78,7 +78,10 @@ def figures(
 
 def report(title: str, notes: str, record: Json, pictures: Mapping[str, bytes]) -> str:
     stages = record["stages"]
-    tables = {"Solution": stages["solve"]["facts"], "Matrix": record["matrix"]}
+    own = {k: v for k, v in stages["solve"]["facts"].items() if not k.startswith("plan")}
+    tables = {"Solution": own, "Matrix": record["matrix"]}
+    if plan := stages["solve"].get("plan"):
+        tables["Plan"] = {"rtol": f"{plan['rtol']:g}", **plan["choices"]}
     names = {"compress": "Compressed", "svd": "Low-rank factors"}
     for stage in names.keys() & stages.keys():
         tables[names[stage]] = {
@@ -88,7 +91,7 @@ def report(title: str, notes: str, record: Json, pictures: Mapping[str, bytes]) 
         name: "unchanged" if stage["skipped"] else f"{stage['seconds']:.1f} s"
         for name, stage in stages.items()
     }
-    order = ["Solution", "Matrix", *names.values(), "Timings"]
+    order = ["Solution", "Plan", "Matrix", *names.values(), "Timings"]
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{html.escape(title)}</title>',
         '<meta name="viewport" content="width=device-width">',

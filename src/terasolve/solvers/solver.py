@@ -10,6 +10,7 @@ import numpy as np
 from terasolve.arrays import Array, norm
 from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError
+from terasolve.lowrank.bidiagonal import Bidiagonal
 from terasolve.lowrank.weighted import WeightedFactors
 from terasolve.objective.terms import Objective
 from terasolve.operators.lowrank import LowRank
@@ -143,6 +144,8 @@ class Solver(ABC):
     inner: ClassVar[tuple[str, ...]] = ()
     #: Whether it has a model error even on an exact operator.
     approximates: ClassVar[bool] = False
+    #: The Golub–Kahan run that a driver made on its `damped_form`, for it to precondition with.
+    krylov: Bidiagonal | None = None
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings

@@ -80,6 +80,8 @@ class Iterative(Solver):
     def precondition(self, objective: Objective) -> Precondition:
         """The inverse of the Hessian within the factors' span, levelled to what lies outside."""
         (m, n), given, f = objective.K.shape, self.settings.preconditioner, self.factors
+        if self.krylov and not (given or f):
+            return self.krylov.preconditioner(objective.damping)
         # With no penalty a wide problem has many minima, and a preconditioner would pick another.
         if not (objective.damping if f else given and (m >= n or objective.terms)):
             return None
