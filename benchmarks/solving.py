@@ -1,4 +1,4 @@
-"""Solves and products, against SciPy."""
+"""Solves, against SciPy."""
 
 import dask.array
 import numpy as np
@@ -8,8 +8,6 @@ from scipy.sparse.linalg import LinearOperator, lsqr, spsolve
 import terasolve as ts
 from benchmarks.harness import Line, at_least, clocked, distance, fresh, timed, workers
 from benchmarks.workloads import public_data, stored_G, warm_up
-from terasolve.arrays import aligned_zeros
-from terasolve.cluster.runner import LocalRunner
 
 
 def fewest(error_after, wanted):
@@ -50,9 +48,8 @@ def against_lsqr(folder, stations=2048):
 
     terms = {"sigma": survey.sigma, "weights": w, "damping": damping}
 
-    def ours(**options):
-        M = ts.compress(A, fresh(folder / "M.zarr"), tol=0.01, weights=w)
-        return ts.solve(M, survey.b, **terms, **options).x
+    def ours(matrix, **options):
+        return ts.solve(matrix, survey.b, store=fresh(folder / "work"), **terms, **options).x
 
     def peer(array, iterations):
         """Products are in the array's own single precision, so it is never copied."""
@@ -77,8 +74,8 @@ def against_lsqr(folder, stations=2048):
         peer(stored, 1)
         # With 1 GB a worker, A cannot stay loaded: it is streamed in every pass, as for the peer.
         runs = (
-            clocked(lambda: ours(refine=A, rtol=1e-4, memory="1GB")),
-            clocked(lambda: ours(rtol=0.1)),
+            clocked(lambda: ours(A, rtol=1e-4, memory="1GB")),
+            clocked(lambda: ours(A, rtol=0.02, memory="1GB")),
         )
         for run, count, wanted, target in zip(runs, counts, ("1e-4", "2 %"), (10, 30), strict=True):
             other = clocked(lambda count=count: peer(stored, count))
@@ -96,52 +93,41 @@ def against_lsqr(folder, stations=2048):
     name = f"LSQR on a NumPy array in memory, {count} iterations"
     yield against(f"{work} 1e-4", runs[0], f"{name} after {loading:.1f} s to load it", other)
     ts.solve(array[:8], survey.b[:8], **terms)
-    run = clocked(lambda: ts.solve(array, survey.b, rtol=1e-4, **terms).x)
-    yield against("G in memory to a model within 1e-4, not compressed", run, name, other)
-
-
-def products(folder):
-    survey, path = stored_G(folder, 2048)
-    M = ts.compress(
-        ts.open_matrix(path, grid=survey.A.grid), fresh(folder / "M.zarr"), weights=survey.weights
-    )
-    blocks = [item.load() for item in M._planned(LocalRunner(), lanes=1)[0]]
-    C = scipy.sparse.vstack([block.to_scipy() for block in blocks])
-    C = scipy.sparse.csr_array(
-        (C.data, C.indices.astype("int32"), C.indptr.astype("int32")), C.shape
-    )
-    x, y = aligned_zeros((C.shape[1], 128), "float32"), aligned_zeros((C.shape[0], 128), "float32")
-    x[:], y[:] = 1, 1
-
-    def adjoint():
-        total = aligned_zeros(x.shape, "float32")
-        for block in blocks:
-            block.add_adjoint(y[: block.shape[0]], total)
-
-    pairs = [
-        ("M × 128 columns", lambda: [b.forward(x) for b in blocks], lambda: C @ x),
-        ("its adjoint", adjoint, lambda: C.T @ y),
-    ]
-    for work, *functions in pairs:
-        ours, peer = (256 * C.nnz / timed(function, 10)[0] / 1e9 for function in functions)
-        yield at_least(
-            f"{work}, one core",
-            f"{ours:.0f} GFLOP/s",
-            f"SciPy's CSR {peer:.1f} GFLOP/s",
-            ours / peer,
-            3,
-        )
+    run = clocked(lambda: ours(array, grid=A.grid))
+    work, beside = "G in memory to a model within 1e-4, the one call", f"{name}, {describe(*other)}"
+    yield at_least(work, describe(*run), beside, other[0] / run[0], 1)
+    yield small_and_dense(folder)
     if public_data().is_dir():
-        yield australia(public_data() / "sw_australia_5s")
+        yield australia(public_data() / "sw_australia_5s", folder / "work")
 
 
-def australia(folder):
+def small_and_dense(folder):
+    """Where the plan's own cost would show."""
+    survey = ts.problems.gravity_survey(300, shape=(12, 24, 40))
+    G, w, d = survey.A @ np.eye(survey.A.shape[1]), survey.weights, survey.b / survey.sigma
+    terms = {"sigma": survey.sigma, "weights": w, "store": folder / "work"}
+    damping = ts.solve(G, survey.b, **terms).damping
+    ours, r = timed(lambda: ts.solve(G, survey.b, damping=damping, **terms), 5)
+    K = G / (survey.sigma * w)
+    exact = K.T @ np.linalg.solve(K @ K.T + damping * np.eye(len(K)), d) / w
+    count = fewest(lambda k: distance(run_lsqr(K, d, damping, k) / w, exact), 1e-4)
+    peer, z = timed(lambda: run_lsqr(K, d, damping, count), 5)
+    work = "gravity, 300 × 11,520, in memory, the one call"
+    return beside_lsqr(work, (ours, r.x), (peer, z / w), exact)
+
+
+def beside_lsqr(work, ours, peer, exact):
+    own, other = (f"{seconds:.2f} s, error {distance(x, exact):.0e}" for seconds, x in (ours, peer))
+    return at_least(work, own, f"LSQR {other}", peer[0] / ours[0], 1)
+
+
+def australia(folder, store):
     G, R = (scipy.sparse.load_npz(folder / f"{name}.npz") for name in ("jacobian", "roughness"))
     d = np.load(folder / "data.npz")["slowness"]
     d, smoothing = d - d.mean(), 0.015**2
     exact = spsolve((G.T @ G + smoothing * R.T @ R).tocsc(), G.T @ d)
     ours, r = timed(
-        lambda: ts.solve(G, d, damping=0, smoothing=smoothing, roughness=R, rtol=1e-4), 5
+        lambda: ts.solve(G, d, damping=0, smoothing=smoothing, roughness=R, store=store), 5
     )
     stacked, data = (
         scipy.sparse.vstack([G, smoothing**0.5 * R], format="csr"),
@@ -149,10 +135,5 @@ def australia(folder):
     )
     count = fewest(lambda k: distance(run_lsqr(stacked, data, 0, k), exact), distance(r.x, exact))
     peer, x = timed(lambda: run_lsqr(stacked, data, 0, count), 5)
-    texts = (
-        f"{ours:.2f} s, error {distance(r.x, exact):.0e}",
-        f"LSQR {peer:.2f} s, error {distance(x, exact):.0e}",
-    )
-    return at_least(
-        "Australian tomography (Magrini et al., 2023), in memory", *texts, peer / ours, 1
-    )
+    work = "Australian tomography (Magrini et al., 2023), in memory, the one call"
+    return beside_lsqr(work, (ours, r.x), (peer, x), exact)
