@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 import terasolve as ts
-from benchmarks.harness import at_least, at_most, fresh, timed
+from benchmarks.harness import Line, at_least, fresh, timed
 from benchmarks.workloads import stored_G
 from terasolve.arrays import aligned_zeros
 from terasolve.cluster.runner import LocalRunner
@@ -27,7 +27,10 @@ def products(folder, stations=2048):
         entries = [block.as_entries()[0] for block in M._blocks]
         plain = loaded(Operator(entries, M.grid, M.dtype, M._origin, M._bases))
         sizes = f"{held / 1e6:.1f} MB", f"sparse rows {sum(b.nbytes for b in plain) / 1e6:.1f} MB"
-        yield at_most(f"M loaded, tol={tol}", *sizes, held / M.nnz, 3, "a byte a coefficient")
+        each = held / M.nnz
+        yield Line(
+            f"M loaded, tol={tol}", *sizes, f"{each:.2f} bytes a coefficient", "≤ 3", each <= 3
+        )
         ours, peer = in_turns([fused(packed), fused(plain)])
         texts = (
             f"{1e9 * ours / M.nnz:.2f} ns a coefficient",
@@ -90,4 +93,5 @@ def fused(blocks):
 
 def in_turns(functions, repeats=10):
     """The shortest time of each, run in turns so that all meet the same machine."""
-    return np.min([[timed(function)[0] for function in functions] for _ in range(repeats)], axis=0)
+    times = [[timed(function)[0] for function in functions] for _ in range(repeats)]
+    return np.min(times, axis=0).tolist()

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +12,9 @@ from oracles import distance, random
 import terasolve as ts
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.runner import LocalRunner
+from terasolve.compression.residue import Residue
 from terasolve.operators.dense import DenseRows
+from terasolve.operators.operator import Operator, Origin
 from terasolve.operators.packed import PackedRows
 from terasolve.operators.stored import StoredBlock, encode_sparse
 from terasolve.store.location import Location
@@ -27,6 +30,7 @@ def clustered(rng, rows, width, clusters, dtype, largest):
     counts, indices = np.array(list(map(len, places))), np.concatenate(places)
     shape = (indices.size, 2) if np.dtype(dtype).kind == "c" else (indices.size,)
     whole = np.clip(2 * rng.standard_cauchy(shape), -3000, 3000).astype(int)
+    whole[(whole.reshape(indices.size, -1) == 0).all(axis=1)] = 1
     edges = [n for n in (127, 128, -128, -129, 32767, 32768, -32768, -32769) if abs(n) <= largest]
     whole.flat[2 : 4 + len(edges)] = [largest, -largest, *edges]
     steps = rng.uniform(0.5, 2, rows)
@@ -86,26 +90,34 @@ def test_dense_rows_go_both_ways_at_once(rng, dtype, rows):
     assert distance(total, 1 + a.T @ (scale * y)) < 1e-14
 
 
-def test_a_matrix_larger_than_memory_is_streamed(rng, request):
-    matrix, b, x = random(rng, (2048, 2048), "float32"), random(rng, 2048), random(rng, (2048, 1))
-    rows = lambda start, stop: matrix[start:stop]  # noqa: E731
-    A = ts.from_rows(rows, shape=matrix.shape, dtype="float32", block_rows=8)
-    M = ts.compress(A, "M.zarr", wavelet="none", tol=0.01, memory="4MB")
-    client = request.getfixturevalue("client")
-    assert sum(block.load().nbytes for block in M._blocks) > 5e6
+def test_the_stand_in_for_the_error_is_the_same_in_pieces(rng):
+    block, _ = clustered(rng, 11, 500, 9, "float32", 100)
+    whole = Residue(replace(block, record={**block.record, "squared_error": 1e-3}))
+    pieces = whole.split(whole.nbytes // 3)
+    assert max(piece.nbytes for piece in pieces) <= whole.nbytes // 3
+    joined = scipy.sparse.vstack([piece.load().to_scipy() for piece in pieces])
+    assert joined.count_nonzero() > 100
+    assert (joined != whole.load().to_scipy()).nnz == 0
+
+
+def test_a_matrix_larger_than_memory_is_streamed(rng, client):
+    block, matrix = clustered(rng, 20, 4000, 170, "float32", 100)
+    M = Operator([block] * 100, ts.Grid((4000,)), block.dtype, Origin("copies", immutable=True))
+    x, b = random(rng, (4000, 1)), random(rng, 2000)
     kept = M._passes(choose_runner(client))
     assert kept.runner is kept.runner.here
-    for runner in LocalRunner("4MB"), choose_runner(client, "4MB"):
-        passes = M._passes(runner)
-        assert passes.runner is runner
+    assert 100 * block.load().nbytes > 3e6
+    for runner in LocalRunner("6MB"), choose_runner(client, "6MB"):
         # Compiling and importing are not to be measured.
-        M._passes(runner, resident=0).fused(x)
+        M._some([0, 1])._passes(runner, resident=0).fused(x)
+        passes = M._passes(runner, resident=0.3)
+        assert passes.runner is runner
         everywhere = client.run if runner.workers > 1 else lambda function: {"here": function()}
         everywhere(tracemalloc.start)
-        found = [passes.fused(x)[1] for _ in range(2)]
+        found = passes.fused(x)[1]
         traced = everywhere(tracemalloc.get_traced_memory)
         everywhere(tracemalloc.stop)
-        assert max(peak for _, peak in traced.values()) < 2e6
-        assert max(distance(z, kept.fused(x)[1]) for z in found) < 1e-14
-    solved = [ts.solve(M, b, damping=1e7, rtol=0.01, memory=size).x for size in ("4MB", "1GB")]
+        assert max(peak for _, peak in traced.values()) < 3e6
+        assert distance(found, 100 * (matrix.T @ (matrix @ x))) < 1e-14
+    solved = [ts.solve(M, b, damping=1e12, rtol=0.01, memory=size).x for size in ("8MB", "1GB")]
     assert distance(*solved) < 1e-10

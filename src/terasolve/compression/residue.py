@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from terasolve.arrays import Array, kernel
+from terasolve.arrays import Array, kernel, spans
 from terasolve.operators.block import Block, Rows
 from terasolve.operators.sparse import SparseRows
 from terasolve.operators.stored import StoredBlock
@@ -24,26 +24,38 @@ class Residue(Block):
     """Its entries are not whole multiples of a step, so it is for streaming, a block at a time."""
 
     block: StoredBlock
+    #: The block's rows that it covers, if not all.
+    rows: slice | None = None
+
+    @property
+    def _span(self) -> slice:
+        return self.rows or slice(0, self.block.shape[0])
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.block.shape
+        return self._span.stop - self._span.start, self.block.shape[1]
 
     @property
     def nbytes(self) -> int:
-        return self.block.as_entries()[0].nbytes
+        return self.block.as_entries()[0].nbytes * self.shape[0] // self.block.shape[0]
+
+    def split(self, most_bytes: int) -> list[Block]:
+        first, step = self._span.start, max(1, self.shape[0] * most_bytes // max(self.nbytes, 1))
+        parts = (slice(first + s.start, first + s.stop) for s in spans(self.shape[0], step))
+        return [replace(self, rows=part) for part in parts]
 
     def load(self) -> Rows:
         record = self.block.record
-        rows = self.block.as_entries()[0].load() if record["squared_error"] else None
-        if not isinstance(rows, SparseRows):
+        if not record["squared_error"] or record["encoding"] == "dense":
             return SparseRows.zeros(self.shape, self.block.dtype)
-        error = (record["squared_error"] / max(np.count_nonzero(np.diff(rows.indptr)), 1)) ** 0.5
-        return replace(rows, data=_smallest(rows.indptr, rows.data, error))
+        arrays = self.block.read("counts", "gaps", "values", "steps")
+        rows = self.block.entries(arrays, self._span)
+        error = (record["squared_error"] / max(np.count_nonzero(arrays["counts"]), 1)) ** 0.5
+        return replace(rows, data=_smallest(rows.indptr, rows.data, error, self._span.start))
 
 
 @kernel
-def _smallest(indptr: Array, data: Array, error: float) -> Array:
+def _smallest(indptr: Array, data: Array, error: float, first: int) -> Array:
     """Each row's rounding errors and smallest entries, together ``error`` times the row's norm."""
     result = np.zeros_like(data)
     for i in range(indptr.size - 1):
@@ -64,7 +76,7 @@ def _smallest(indptr: Array, data: Array, error: float) -> Array:
         factor = np.sqrt(max(total - rounding * row.size, 0) / chosen) if chosen > 0 else 0.0
         for p in range(row.size):
             # Signs that look random, but equal entries, as along a ray, were rounded alike.
-            odd = int((i + sizes[p] / step) ** 2 * 0.6180339887 % 2)
+            odd = int((first + i + sizes[p] / step) ** 2 * 0.6180339887 % 2)
             small = factor * row[p] if sizes[p] <= limit else 0
             result[indptr[i] + p] = small + (2 * odd - 1) * np.sign(row[p].real) * rounding**0.5
     return result

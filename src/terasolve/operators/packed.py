@@ -19,6 +19,7 @@ from terasolve.arrays import Array, DType, aligned_empty, aligned_zeros, kernel,
 from terasolve.operators.simd import gather, scatter
 from terasolve.operators.sparse import SparseRows, tile_columns
 from terasolve.operators.windows import (
+    AHEAD,
     PATTERNS,
     READ,
     WIDE,
@@ -194,7 +195,8 @@ class PackedRows:
 
     def _listing(self, count: int) -> tuple[Packed, Array, Array, Array, Array]:
         """What `list_entries` needs, with room for so many entries."""
-        cursors = np.column_stack([self.starts[:-1] * (1, 1, 0), self.starts[1:, 0]])
+        cursors = np.zeros((self.shape[0] + AHEAD, 4), np.int64)
+        cursors[:-AHEAD, :2], cursors[:-AHEAD, 3] = self.starts[:-1, :2], self.starts[1:, 0]
         room = np.empty(count + WINDOW, self._real), np.empty(count + WINDOW, np.uint32)
         return self._packed, cursors, self.steps, *room
 

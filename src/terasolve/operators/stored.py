@@ -101,12 +101,9 @@ class StoredBlock(Block):
         arrays = self.read("counts", "gaps", "values", "steps")
         if self.record["encoding"] == "dense":
             return DenseRows(arrays["values"])
-        gaps, values = arrays["gaps"], arrays["values"]
-        indptr = np.concatenate([[0], np.cumsum(arrays["counts"], dtype=np.int64)])
         if not self.packed:
-            if self.record["encoding"] == "rounded":
-                values = self._restored(values, np.repeat(arrays["steps"], np.diff(indptr)))
-            return SparseRows(indptr, self._indices(indptr, gaps), values, self.columns)
+            return self.entries(arrays, slice(0, self.shape[0]))
+        gaps, values, indptr = arrays["gaps"], arrays["values"], _indptr(arrays["counts"])
         rest, steps = SparseRows.zeros(self.shape, self.dtype), arrays["steps"]
         if values.max(initial=0) > LARGEST:
             large = np.flatnonzero((values > LARGEST).reshape(gaps.size, -1).any(axis=1))
@@ -115,6 +112,15 @@ class StoredBlock(Block):
             rest = SparseRows(ends, self._indices(indptr, gaps)[large], data, self.columns)
             values[large] = 0
         return PackedRows.of(gaps, values, indptr, steps, rest)
+
+    def entries(self, arrays: dict[str, Array], rows: slice) -> SparseRows:
+        """Some rows of a sparse or rounded block, from the arrays that `read` gave."""
+        counts, first = arrays["counts"][rows], int(arrays["counts"][: rows.start].sum())
+        indptr = _indptr(counts)
+        gaps, values = (arrays[name][first : first + indptr[-1]] for name in ("gaps", "values"))
+        if self.record["encoding"] == "rounded":
+            values = self._restored(values, np.repeat(arrays["steps"][rows], np.diff(indptr)))
+        return SparseRows(indptr, self._indices(indptr, gaps), values, self.columns)
 
     def _indices(self, indptr: Array, gaps: Array) -> Array:
         indices = np.empty(gaps.size, index_dtype(self.columns))
@@ -178,6 +184,10 @@ def stored_blocks(store: Store, widths: Sequence[int] | None = None) -> list[Sto
         StoredBlock(store.root / record["path"], record, width, dtype)
         for record, width in zip(records, widths, strict=True)
     ]
+
+
+def _indptr(counts: Array) -> Array:
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
 def _narrowed(values: Array) -> Array:

@@ -21,6 +21,8 @@ WINDOW = 8
 WIDE = 256
 #: So many words, or bytes of the stream, are read at once, however few are wanted.
 READ = 2 * WINDOW
+#: `list_entries` reads the cursor of the row so much further on, which must exist.
+AHEAD = 2
 #: The fields of a row of `PATTERNS`, by their first byte.
 _ORDER, _USED, _BIAS, _PLACES, _COUNT, _BYTES, _SHIFT, _ROW = 0, 16, 32, 48, 56, 57, 58, 64
 _BYTE, _SHORT, _LANE, _LONG = map(ir.IntType, (8, 16, 32, 64))
@@ -80,6 +82,13 @@ class _Code:
     def whole(self, data: Any, place: Any, kind: Any) -> Any:
         """An unsigned integer, in 64 bits."""
         return self.builder.zext(self.load(data, place, kind), _LONG)
+
+    def prefetch(self, pointer: Any) -> None:
+        """Ask for a cache line, to read. Any address will do."""
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        address = self.builder.bitcast(pointer, cgutils.voidptr_t)
+        self.builder.call(function, [address, _LANE(0), _LANE(3), _LANE(1)])
 
     def advance(self, variable: Any, amount: Any) -> Any:
         """Add to a variable, and give what it held before."""
@@ -247,6 +256,11 @@ def list_entries(
             for k in range(4)
         ]
         *state, end = map(builder.load, cursor)
+        # Rows lie far apart, so the processor does not foresee a later one's words and bytes.
+        for field, array, line in (cursor[0], words, 32), (cursor[1], stream, 64):
+            later = builder.gep(array, [builder.load(builder.gep(field, [_LONG(4 * AHEAD)]))])
+            code.prefetch(later)
+            code.prefetch(builder.gep(later, [_LONG(line)]))
         p, q, window, count = (cgutils.alloca_once_value(builder, v) for v in (*state, first))
         head, check, body, done = (builder.append_basic_block() for _ in range(4))
         builder.branch(head)
