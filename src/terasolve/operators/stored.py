@@ -83,7 +83,7 @@ class StoredBlock(Block):
         )
         if np.iinfo(self.record["arrays"]["values"]["dtype"]).max > LARGEST:
             # Numbers that take two stored bytes and more may be too large to pack.
-            size += entry * min(max(stored - (1 + 2 * parts) * nnz // 2, 0) // parts, nnz)
+            size += entry * min(max(stored - 2 * parts * nnz, 0) // parts, nnz)
         return int(size) + 40 * (rows + 2)
 
     def as_entries(self) -> Sequence["StoredBlock"]:
