@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from terasolve.arrays import Array, DType, aligned_empty, aligned_zeros, spans
+from terasolve.arrays import Array, DType, Scratch, aligned_empty, aligned_zeros, spans
 from terasolve.cluster.runner import Runner, Workplace
 from terasolve.lowrank.by_vectors import Done
 from terasolve.lowrank.plan import Columns
@@ -219,8 +219,9 @@ class _Bases:
         for panel, (span, used) in enumerate(zip(self.copy.panels, self._used, strict=True)):
             result.set_tile(panel, batch, whole[span].take(used, axis=0))
 
-    def adjoint(self, given: _Coefficients, batch: slice, scale: float) -> Array:
-        whole = aligned_zeros((self.starts[-1], batch.stop - batch.start), given.dtype)
+    def adjoint(self, given: _Coefficients, batch: slice, scale: float, space: Scratch) -> Array:
+        whole = space("whole", (self.starts[-1], batch.stop - batch.start), given.dtype)
+        whole.fill(0)
         for panel, (span, used) in enumerate(zip(self.copy.panels, self._used, strict=True)):
             whole[span][used] = given.tile(panel, batch) * scale
         terms = (
@@ -237,9 +238,13 @@ def _transform(
     workplace: Workplace,
 ) -> Done:
     """T, Tᴴ or T Tᴴ, according to what is given and what is wanted."""
-    given, result, scale = job
+    (given, result, scale), space = job, Scratch()
     for batch in batches:
-        x = given.columns(batch) if isinstance(given, Tall) else bases.adjoint(given, batch, scale)
+        x = (
+            given.columns(batch)
+            if isinstance(given, Tall)
+            else bases.adjoint(given, batch, scale, space)
+        )
         if isinstance(result, Tiled):
             put(result, batch, x)
         else:
