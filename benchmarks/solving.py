@@ -104,7 +104,8 @@ def against_lsqr(folder, stations=2048):
 def small_and_dense(folder):
     """Where the plan's own cost would show."""
     survey = ts.problems.gravity_survey(300, shape=(12, 24, 40))
-    G, w, d = survey.A @ np.eye(survey.A.shape[1]), survey.weights, survey.b / survey.sigma
+    G = survey.A._blocks[0].source.read(0, 300).values.astype(float)
+    w, d = survey.weights, survey.b / survey.sigma
     terms = {"sigma": survey.sigma, "weights": w, "store": folder / "work"}
     damping = ts.solve(G, survey.b, **terms).damping
     ours, r = timed(lambda: ts.solve(G, survey.b, damping=damping, **terms), 5)

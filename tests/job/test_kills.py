@@ -36,7 +36,9 @@ def test_a_worker_killed_in_each_stage_changes_nothing(start_cluster, rng):
 def test_the_driver_killed_at_20_random_moments(example, gives_nightly_model):
     # Drivers are forked after the imports, so that the kills land in the work.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["terasolve.cli", "matplotlib.figure"])
+    context.set_forkserver_preload(
+        ["terasolve.cli.files", "terasolve.job.run", "matplotlib.figure"]
+    )
 
     def drive(folder):
         driver = context.Process(

@@ -21,6 +21,7 @@ from terasolve.drivers.checkpoint import Checkpoints
 from terasolve.drivers.options import Options
 from terasolve.drivers.outline import Outline, outline
 from terasolve.drivers.prediction import Prediction, predict
+from terasolve.drivers.refine import SPARE_FORESEEN, SPARE_SEEN
 from terasolve.drivers.statement import checked_data, state
 from terasolve.errors import TerasolveError, muted_warnings
 from terasolve.operators.lowrank import LowRank
@@ -70,8 +71,8 @@ class Course:
     sparing: bool = False
     #: `compress`, with all but ``tol`` and ``dry_run`` given.
     compress: Callable[..., Compressed | Forecast] | None = None
-    #: The M that is in the store, if it is to be reused.
-    kept: Compressed | None = None
+    #: The rows of an M in the store that is to be reused.
+    kept: int = 0
     #: The passes over M that are expected.
     iterations: int = 0
     #: Of compressing, if that was tried.
@@ -126,13 +127,13 @@ def plan(A: Operator, b: ArrayLike, given: Options) -> Course:
         return as_it_is(f"sample rows would shrink only {A._nbytes / trial.stored_bytes:.1f} times")
     if root.is_file() or (root / METADATA).read() is not None:
         raise TerasolveError(f"store={root} is a file or a Zarr store. Give a plain folder.")
-    kept, error = kept if tol == kept_tol else None, ahead.gain * tol
+    rows, error = kept.shape[0] if kept and tol == kept_tol else 0, ahead.gain * tol
     why = f"the solve would take about {iterations:,} passes"
     why = why if fits else f"its {size} do not fit in memory"
     refine = f"about {passes} pass{'es' * (passes > 1)}" if passes else "only if a check asks"
     choices = {
-        "compress": f"{'only rows that are not yet in' if kept else 'into'} {target}, since {why}",
-        "tol": f"{tol:g}, {'as stored' if kept else 'the cheapest way to rtol'}: it should leave "
+        "compress": f"{'only rows that are not yet in' if rows else 'into'} {target}, since {why}",
+        "tol": f"{tol:g}, {'as stored' if rows else 'the cheapest way to rtol'}: it should leave "
         f"a model error of {error:.1g}",
         "refine": "against the matrix given"
         if given.refine is not None
@@ -143,7 +144,7 @@ def plan(A: Operator, b: ArrayLike, given: Options) -> Course:
     chosen = Plan(rtol, tol, options.rank, passes, target.url, choices | reasons)
     # A check costs about half a solve on M, so it is left out where it can hardly pass.
     sparing = refinable and given.refine is None and error < 3 * rtol
-    return Course(chosen, options, refinable, sparing, run, kept, iterations, trial)
+    return Course(chosen, options, refinable, sparing, run, rows, iterations, trial)
 
 
 def finer_tol(tol: float, error: float, rtol: float) -> float | None:
@@ -160,9 +161,11 @@ def _cheapest(
         error = ahead.gain * tol
         if error <= _MARGIN * rtol:
             return 0
-        # Other objectives gain about 5 times a pass, and take one more to be judged.
+        # Other objectives gain about 5 times a pass.
         rate = max(_RATE * error, 0 if form.squares else 0.2)
-        return max(1, math.ceil(math.log(rtol / error) / math.log(rate))) + (not form.squares)
+        if form.squares and SPARE_FORESEEN * rate * error <= rtol:
+            return 1
+        return max(2, math.ceil(math.log(rtol / error / SPARE_SEEN, rate)))
 
     def cost(tol: float) -> float:
         solving = _SOLVING * (1 if form.squares else _HARDER) * (0.01 / tol) ** 0.5

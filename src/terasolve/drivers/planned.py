@@ -85,8 +85,7 @@ def foretell(solve: Solve, A: Operator, b: ArrayLike, course: Course) -> Forecas
     loaded = min(2 * writing.stored_bytes // runner.workers, runner.spare)
     held = min(vectors + loaded, runner.spare) if runner is runner.here else max(vectors, loaded)
     memory = max(writing.memory, runner.budget.peak(0, held))
-    if course.kept is not None:
-        new = 1 - course.kept.shape[0] / m
-        writing = replace(writing, passes=int(new > 0), seconds=new * writing.seconds)
+    new = 1 - course.kept / m
+    writing = replace(writing, passes=int(new > 0), seconds=new * writing.seconds)
     stages = {"compress": writing, "solve": Forecast(8 * n, memory, plan.refinements, seconds)}
     return replace(Forecast.of_stages(stages), plan=plan)

@@ -31,7 +31,7 @@ _TUNING_PASSES, _CHI2_SLACK = 3, 0.005
 _LEAST_SLACK = 1e-4
 #: The last rate is trusted with this factor to spare, and a foreseen one, which was 1.0 to 1.3
 #: times the true one on gravity and two classic problems, with that.
-_SPARE_SEEN, _SPARE_FORESEEN = 3, 1.5
+SPARE_SEEN, SPARE_FORESEEN = 3, 1.5
 #: A rate is wanted to a factor, not to digits.
 _ROUGH = Goal(0.5, 1000)
 
@@ -68,10 +68,10 @@ def refinements(
         # The move is the error before it, and a rate gives the error after it. Other objectives
         # are judged at the very point that was measured.
         moved = norm(new.z - now.z) / (norm(new.z) or 1.0)
-        rate = _SPARE_SEEN * moved / last if last else 1.0
+        rate = SPARE_SEEN * moved / last if last else 1.0
         # A rate is at least twice the first move, so it is foreseen only where it may be enough.
         if not history and 2 * moved**2 <= goal.rtol < moved and isinstance(solver, Iterative):
-            rate = _SPARE_FORESEEN * _foreseen_rate(solver, *start)
+            rate = SPARE_FORESEEN * _foreseen_rate(solver, *start)
         error = moved * min(1.0, rate) if squares else first
         if squares and new.converged and error <= goal.rtol < new.error:
             new = solver.minimise(objective, replace(inner, share=0), replace(new, history=[]))

@@ -33,7 +33,7 @@ _LEAST_HEURISTIC_STEPS = 30
 _ROUGH = 0.01
 #: At a given damping, a basis is kept if so many vectors take under a quarter of the matrix's
 #: bytes, and a pass is long enough to hide the bookkeeping.
-_LEAST_VECTORS, _LEAST_BYTES = 32, 32 << 20
+_LEAST_VECTORS, _LEAST_BYTES = 32, 8 << 20
 #: A compressed matrix's bytes count so many times: each is slower, and more solves follow.
 _COMPRESSED = 16
 
@@ -134,9 +134,12 @@ def _converge(
     t = np.array([damping])
     while not main.ended and main.steps == main.kept < most:
         state = main.quadrature()
-        if main.steps and state.gradient(t) <= 0.9 * rtol * t * state.size(t):
+        excess = (state.gradient(t) / (0.9 * rtol * t * state.size(t))).item() if main.steps else 2
+        if excess <= 1:
             break
-        for _ in range(min(1 + main.steps // 100, most - main.steps)):
+        # A step seldom gains more than a factor of 4, so looks can be that far apart.
+        stride = max(1 + main.steps // 100, int(np.log(excess) / np.log(4)))
+        for _ in range(min(stride, most - main.steps)):
             step(main)
 
 
