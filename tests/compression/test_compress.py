@@ -30,7 +30,9 @@ def test_workload_G(G):
 
 
 @given(
-    wavelet=st.sampled_from(["auto", "none", "cdf97", "cdf53", "haar", "db4", "bior3.1"]),
+    wavelet=st.sampled_from(
+        ["auto", "none", "cdf97", "cdf53", "haar", "db4", "bior3.1", "tree", "depth"]
+    ),
     shape=st.lists(st.sampled_from([1, 2, 5, 16, 23]), min_size=1, max_size=3),
     tol=st.sampled_from([0.5, 0.05, 1e-3, 1e-5, 1e-8]),
     dtype=st.sampled_from(["float32", "float64", "complex64", "complex128"]),
@@ -43,6 +45,9 @@ def test_tol_holds_in_the_original_space(seed, wavelet, shape, tol, dtype, rows,
     rng = np.random.default_rng(seed)
     active = rng.random(shape) < 0.7
     active.flat[0] = True
+    wavelet = (
+        "tree" if wavelet == "depth" and np.count_nonzero(np.array(shape) > 1) < 2 else wavelet
+    )
     grid = ts.Grid(shape, active=active if masked else None)
     matrix = random(rng, (rows, grid.columns), dtype).cumsum(axis=1)
     matrix *= 10.0 ** rng.integers(-15, 15, (rows, 1))
@@ -63,7 +68,8 @@ def test_tol_holds_in_the_original_space(seed, wavelet, shape, tol, dtype, rows,
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("untransformed", [(), (1,), (0, 3)])
-def test_thin_rows_on_a_large_grid(rng, dtype, sparse, untransformed):
+@pytest.mark.parametrize("wavelet", ["cdf97", "depth"])
+def test_thin_rows_on_a_large_grid(rng, dtype, sparse, untransformed, wavelet):
     grid = ts.Grid((9, 3, 50, 61), untransformed=untransformed)
     depth, _, y, x = np.indices(grid.shape).reshape(4, -1)
     offsets = (y - rng.uniform(0.2, 2, (6, 1)) * x) / 4
@@ -72,7 +78,7 @@ def test_thin_rows_on_a_large_grid(rng, dtype, sparse, untransformed):
     matrix[2] = 0
     weights = 1 + depth / 3
     source = scipy.sparse.csr_array(matrix) if sparse else matrix
-    M = ts.compress(source, "M.zarr", wavelet="cdf97", grid=grid, weights=weights)
+    M = ts.compress(source, "M.zarr", wavelet=wavelet, grid=grid, weights=weights)
     assert M.error == pytest.approx(rms(row_errors(M, matrix, weights)), rel=1e-3)
     assert 0.008 < M.error <= 0.01
 
@@ -128,7 +134,7 @@ def test_auto_never_stores_more_than_the_source(rng, tol):
     assert ts.compress(thin, "M.zarr", tol=tol).ratio > 1
 
 
-@pytest.mark.parametrize("wavelet", ["auto", "cdf97"])
+@pytest.mark.parametrize("wavelet", ["auto", "cdf97", "tree"])
 def test_zero_rows_and_empty_columns(rng, wavelet):
     matrix = random(rng, (12, 40))
     matrix[:5], matrix[:, 10:20] = 0, 0
@@ -169,6 +175,7 @@ def test_same_store_from_a_cluster(cluster):
         ({"tol": 1}, "below 1"),
         ({"keep": 30}, "at most 1"),
         ({"wavelet": "cdf9/7"}, "Did you mean 'cdf97'"),
+        ({"wavelet": "depth"}, "needs one grid with two axes"),
         ({"weights": np.ones(5)}, "5 values.*6 columns"),
         ({"weights": np.arange(6)}, r"weights\[0\] is 0"),
         ({"memory": "lots"}, "not a size"),

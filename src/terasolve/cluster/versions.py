@@ -17,7 +17,9 @@ def check_versions(client: Client, workers: Sequence[str]) -> None:
     # A nested function travels by value, so it also runs where terasolve is missing.
     def installed() -> str:
         try:
-            return f"terasolve {__import__('terasolve').__version__}"
+            package = __import__("terasolve")
+            getattr(package, "solve", None)  # This imports what the work will need.
+            return f"terasolve {package.__version__}"
         except ImportError as error:
             return f"no working terasolve ({error})"
 

@@ -1,22 +1,30 @@
 """Rows through one transform, thresholded, with the error measured in the original space."""
 
 import functools
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
-from terasolve.arrays import Array, DType, Scratch, kernel, real_dtype
-from terasolve.compression.box import Box, boxes, multiply_axes
+from terasolve.arrays import Array, DType, Scratch, epsilon, kernel, real_dtype
+from terasolve.compression.box import boxes, multiply_axes
 from terasolve.compression.layout import Layout
+from terasolve.compression.support import Support
 from terasolve.compression.threshold import Kept, Selector
+from terasolve.compression.transform import DEPTH
+from terasolve.compression.tree import Tree
+from terasolve.operators.block import Rows
 from terasolve.operators.dense import DenseRows
-from terasolve.operators.sparse import SparseRows, dense_values
+from terasolve.operators.sparse import SparseRows, as_sparse, dense_values
 
 NONE = "none"
 #: On smaller grids, finding a box takes longer than transforming every cell.
 _WORTH_BOXES = 1 << 15
+#: Entries coded at a time: two such buffers and the source rows fit a second-level cache.
+BATCH_ENTRIES = 1 << 16
+#: The share of a row's budget for whole depth profiles that are too faint to transform.
+_FAINT = 0.04
 ExplicitRows: TypeAlias = DenseRows | SparseRows
 
 
@@ -28,6 +36,7 @@ class Space:
     weights: Array | None
     #: The type that transforms are computed in.
     dtype: DType
+    tree: Tree | None = None
 
     @functools.cached_property
     def unit(self) -> float:
@@ -62,6 +71,29 @@ class Coded:
         )
 
 
+def explicit(rows: Rows) -> ExplicitRows:
+    assert isinstance(rows, DenseRows | SparseRows)
+    return rows
+
+
+def taken(rows: ExplicitRows, which: Array) -> ExplicitRows:
+    if isinstance(rows, DenseRows):
+        return DenseRows(rows.values[which])
+    return SparseRows.joined([rows[row : row + 1] for row in which])
+
+
+def joined(parts: Sequence[ExplicitRows]) -> ExplicitRows:
+    """One below the other."""
+    dense = [part.values for part in parts if isinstance(part, DenseRows)]
+    if len(dense) == len(parts):
+        return DenseRows(np.concatenate(dense))
+    return SparseRows.joined([as_sparse(part) for part in parts])
+
+
+def entries_of(rows: ExplicitRows) -> int:
+    return rows.values.size if isinstance(rows, DenseRows) else rows.data.size
+
+
 class Coder:
     """Codes a few rows at a time, in buffers that stay in cache. For one thread."""
 
@@ -78,11 +110,12 @@ class Coder:
             and space.layout.cells >= _WORTH_BOXES
         )
 
-    def entries_a_row(self, rows: ExplicitRows) -> float:
-        """What a row costs to code."""
-        if self.wavelet != NONE:
-            return self.space.layout.cells
-        return rows.shape[1] if isinstance(rows, DenseRows) else rows.data.size / rows.shape[0]
+    def batch(self, rows: ExplicitRows) -> int:
+        """How many of these rows to code at a time."""
+        entries = (
+            self.space.layout.cells if self.wavelet != NONE else entries_of(rows) / rows.shape[0]
+        )
+        return max(1, int(BATCH_ENTRIES / max(entries, 1)))
 
     def code(self, rows: ExplicitRows, budgets: Array) -> Coded:
         """Threshold each row so that its coefficients lose about its budget of energy."""
@@ -106,6 +139,8 @@ class Coder:
         )
         rebuilt = self._rebuild(kept, first, second)[:, :, 0]
         errors = _errors(values, space.factors, space.layout.places, rebuilt, norms)
+        if self.wavelet == DEPTH:
+            kept = replace(kept, places=kept.places + space.layout.extra)
         return Coded(kept, norms / space.unit, errors)
 
     def _rebuild(self, kept: Kept, first: Array, second: Array) -> Array:
@@ -124,54 +159,20 @@ class Coder:
         return first
 
     def _code_support(self, row: SparseRows, budget: Array) -> Coded:
-        """One sparse row, at the cost of the boxes around its support.
-
-        What it loses reaches outside them, so its energy comes from the Gram matrices.
-        """
-        grid, dtype = self.space.layout.grids[0], self.space.dtype
+        """One sparse row, at the cost of the boxes around its support."""
         entries, norms = self._normalised(row)
         if not norms[0]:
             return self._code_entries(row, budget)
-        analysis, grams = (self._transform.matrices(name, dtype) for name in ("analyse", "gram"))
-        plans = []
-        for box in boxes(row.indices, entries, grid.shape, grid.untransformed, self._scratch):
-            columns = [
-                None if W is None else W[:, i] for W, i in zip(analysis, box.indices, strict=True)
-            ]
-            reached = [
-                i if W is None else np.flatnonzero(W.any(axis=1))
-                for W, i in zip(columns, box.indices, strict=True)
-            ]
-            matrices = [None if W is None else W[i] for W, i in zip(columns, reached, strict=True)]
-            plans.append((box.values, matrices, reached))
-        ends = np.cumsum([0, *(math.prod(i.size for i in reached) for *_, reached in plans)])
-        coefficients = self._scratch("coefficients", (int(ends[-1]),), dtype)
-        parts = [
-            Box(multiply_axes(values, matrices, self._scratch, coefficients[start:stop]), reached)
-            for (values, matrices, reached), start, stop in zip(
-                plans, ends[:-1], ends[1:], strict=True
-            )
-        ]
-        kept = self._select(coefficients, ends[[0, -1]], budget)
-        coefficients[kept.places] -= kept.values(dtype)
-        error, places = 0.0, []
-        for part, start, inside in zip(
-            parts,
-            ends[:-1],
-            np.split(kept.places, np.searchsorted(kept.places, ends[1:-1])),
-            strict=True,
-        ):
-            weighing = [
-                None if G is None else G[np.ix_(i, i)]
-                for G, i in zip(grams, part.indices, strict=True)
-            ]
-            error += float(
-                np.vdot(part.values, multiply_axes(part.values, weighing, self._scratch)).real
-            )
-            places.append(part.places(inside - start, grid.shape))
-        order = np.argsort(np.concatenate(places), kind="stable")
-        kept = replace(kept, places=np.concatenate(places)[order], whole=kept.whole[order])
-        return Coded(kept, norms / self.space.unit, np.array([max(error, 0.0)]))
+        # Energies are good to a few epsilons of the row's, so none near that can be trusted.
+        faint = _FAINT * budget[0] if self.keep is None else 0.0
+        faint = faint if faint > 8 * epsilon(self.space.dtype) else -np.inf
+        support = Support(row.indices, entries, self._transform, faint, self._scratch)
+        kept = self._select(support.coefficients, support.ends[[0, -1]], budget - support.lost)
+        error = support.error(kept.places, kept.values(self.space.dtype))
+        places = support.places(kept.places)
+        order = np.argsort(places, kind="stable")
+        kept = replace(kept, places=places[order], whole=kept.whole[order])
+        return Coded(kept, norms / self.space.unit, np.array([error]))
 
     def _normalised(self, rows: SparseRows) -> tuple[Array, Array]:
         entries, norms = (
@@ -255,7 +256,7 @@ def _errors(
     rows: Array, factors: Array, cells: Array | None, rebuilt: Array, norms: Array
 ) -> Array:
     """The squared distance from each normalised row to what its kept coefficients give."""
-    errors = np.zeros(rows.shape[0])
+    errors = np.empty(rows.shape[0])
     for i in range(rows.shape[0]):
         row, found, total = rows[i], rebuilt[i], 0.0
         inverse = 1 / norms[i] if norms[i] > 0 else 0.0

@@ -1,6 +1,8 @@
-"""`compress`: one pass from any matrix to a store of wavelet-thresholded rows."""
+"""`compress`: one pass from any matrix to a store of thresholded rows."""
 
+import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -16,7 +18,10 @@ from terasolve.compression.coder import NONE, Space
 from terasolve.compression.encoder import AUTO, BlockEncoder
 from terasolve.compression.filters import wavelet_names
 from terasolve.compression.layout import Layout
+from terasolve.compression.learning import Learner, stored_bytes, with_basis
 from terasolve.compression.operator import KIND, Compressed
+from terasolve.compression.transform import DEPTH
+from terasolve.compression.tree import TREE
 from terasolve.errors import TerasolveError
 from terasolve.operators.explicit import explicit_blocks
 from terasolve.operators.passes import Placed
@@ -25,10 +30,11 @@ from terasolve.operators.writing import (
     forecast_writing,
     input_operator,
     output_location,
-    write_blocks,
+    writing,
 )
 from terasolve.spaces.grid import GridLike, column_values
 from terasolve.store.location import PathLike, StorageOptions
+from terasolve.store.manifest import NEWEST_VERSION
 
 DEFAULT_TOL = 0.01
 #: Under this many machine epsilons, a transform's own rounding would eat into ``tol``.
@@ -62,7 +68,7 @@ def compress(  # type: ignore[misc]
     memory: MemoryLike = None,
     dry_run: bool = False,
 ) -> Compressed | Forecast:
-    """Threshold the wavelet coefficients of each row into a Zarr store, in one pass.
+    """Threshold each row's coefficients in a basis into a Zarr store, in one pass.
 
     Parameters
     ----------
@@ -77,9 +83,11 @@ def compress(  # type: ignore[misc]
     keep : float, optional
         Instead of ``tol``: the share of each row's nonzero coefficients to keep.
     wavelet : str or None
-        ``"auto"`` tries a few on sample rows of each block, and never stores more than the
-        source. Otherwise ``"cdf97"`` or ``"cdf53"`` (symmetric edges), a name from PyWavelets
-        (periodic edges), or ``"none"``.
+        The basis. ``"auto"`` takes whichever stores sample rows in the fewest bytes, and never
+        stores more than the source. ``"tree"`` is learned from those rows, on any columns.
+        ``"depth"`` is learned profiles along one axis of a grid, with wavelets along the others.
+        Otherwise ``"cdf97"`` or ``"cdf53"`` (symmetric edges), a name from PyWavelets (periodic
+        edges), or ``"none"``.
     weights : array, optional
         The model weights that the solve will use, so that errors are small where they matter.
         The result still stands for ``A`` itself.
@@ -113,7 +121,7 @@ def compress(  # type: ignore[misc]
         tol = checks.number("tol", DEFAULT_TOL if tol is None else tol, below=1)
     elif (keep := checks.number("keep", keep)) > 1:
         raise TerasolveError(f"keep is a share of the coefficients, at most 1, not {keep:g}.")
-    name = checks.choice("wavelet", wavelet or NONE, [AUTO, NONE, *wavelet_names()])
+    name = checks.choice("wavelet", wavelet or NONE, [AUTO, NONE, TREE, DEPTH, *wavelet_names()])
     options = {"tol": tol, "keep": keep, "wavelet": name}
     scaled = None
     if weights is not None:
@@ -136,14 +144,22 @@ def compress(  # type: ignore[misc]
         space, name, tol, keep, exact, min(_STORED_BLOCK_BYTES, runner.budget.block // 2)
     )
     arrays = {} if scaled is None else {"weights": scaled}
-    groups = _grouped(placed)
+    learner = Learner(encode, operator.grid, _grouped(placed), runner)
     if dry_run:
-        return forecast_writing(groups, encode, runner)
-    return Compressed(
-        write_blocks(
-            operator, groups, encode, root, runner, kind=KIND, options=options, arrays=arrays
+        started, (learned, _) = time.perf_counter(), learner.learn()
+        seconds, encode = time.perf_counter() - started, with_basis(encode, learned, operator.grid)
+        rows = forecast_writing(learner.groups, encode, runner)
+        return replace(
+            rows,
+            stored_bytes=rows.stored_bytes + stored_bytes(learned),
+            memory=rows.memory + (encode.space.tree.nbytes if encode.space.tree else 0),
+            seconds=rows.seconds + seconds,
         )
-    )
+    with writing(operator, learner.groups, root, KIND, options) as output:
+        learned, groups = learner.recall_or_learn(root, lambda own: output.begun(arrays | own))
+        encode = with_basis(encode, learned, operator.grid)
+        version = {"format_version": NEWEST_VERSION} if learned else {}
+        return Compressed(output.write(groups, encode, runner, arrays | learned, **version))
 
 
 def _grouped(placed: Sequence[Placed]) -> list[list[Placed]]:

@@ -1,4 +1,4 @@
-"""Stored blocks from consecutive source blocks: choose a wavelet, then hold rows to ``tol``."""
+"""Stored blocks from consecutive source blocks: choose a basis, then hold rows to ``tol``."""
 
 import functools
 import threading
@@ -9,24 +9,38 @@ from dataclasses import dataclass
 import numpy as np
 
 from terasolve.arrays import Array, Scratch, spans
-from terasolve.compression.coder import NONE, Coded, Coder, ExplicitRows, Space
+from terasolve.compression.coder import (
+    BATCH_ENTRIES,
+    NONE,
+    Coded,
+    Coder,
+    ExplicitRows,
+    Space,
+    entries_of,
+    explicit,
+    taken,
+)
+from terasolve.compression.sampling import spread
+from terasolve.compression.transform import DEPTH
+from terasolve.compression.tree import TREE
+from terasolve.compression.tree_coder import coder_for
 from terasolve.operators.block import Rows
-from terasolve.operators.dense import DenseRows
 from terasolve.operators.passes import Placed
-from terasolve.operators.sparse import SparseRows, index_dtype
+from terasolve.operators.sparse import index_dtype
 from terasolve.operators.stored import encode_exact, encode_sparse
 from terasolve.store.blocks import EncodedBlock
 
 AUTO = "auto"
 #: What "auto" tries, and a handicap on each one's size. Every wavelet in use costs a transform in
 #: every later pass, so a block leaves the usual choice only for a clear gain.
-_CANDIDATES = {NONE: 1.0, "cdf97": 1.1, "cdf53": 1.4, "haar": 1.4}
+_HANDICAPS = {NONE: 1.0, "cdf97": 1.1, "cdf53": 1.4, "haar": 1.4, DEPTH: 1.2, TREE: 1.05}
+WAVELETS = [name for name in _HANDICAPS if name not in (DEPTH, TREE)]
+#: The name under which a store keeps `BlockEncoder.rival`.
+RIVAL = "rival"
 #: Sparse rows thinner than this gain nothing from a transform, which smears every edge.
 _THINNEST_FOR_WAVELETS = 0.002
 #: With ``keep``, "auto" ranks the wavelets by their size at this error.
-_TRIAL_TOL = 0.01
-#: Entries coded at a time: two such buffers and the source rows fit a second-level cache.
-_BATCH_ENTRIES = 1 << 16
+TRIAL_TOL = 0.01
 #: Rows aim at this share of tol², so that the slack covers the odd row that overshoots.
 _AIM = 0.95
 #: No row may exceed this multiple of tol; the promise is 2.
@@ -46,6 +60,9 @@ class BlockEncoder:
     exact: bool
     #: A stored block is closed once it would take this much to load.
     most_bytes: int
+    #: The `size` of the sample's rows in wavelets. Rows that a learned basis stores in more than
+    #: that are unlike the sample, and try wavelets too.
+    rival: float = np.inf
 
     @functools.cached_property
     def _scratches(self) -> defaultdict[int, Scratch]:
@@ -58,52 +75,65 @@ class BlockEncoder:
         parts: list[Coded] = []
         source_bytes, entry_bytes = 0, self.space.dtype.itemsize + 4
         for item in group:
-            piece = _explicit(next(loaded))
+            piece = explicit(next(loaded))
             if self.exact:
                 yield _exactly(piece)
                 continue
             if rows is None:
-                wavelet = self._choose(piece, scratch) if self.wavelet == AUTO else self.wavelet
-                rows = _Rows(Coder(self.space, wavelet, self.keep, scratch), self.tol)
+                rows, parts = self._begin(piece, scratch)
+            else:
+                parts += rows.code(piece)
             pending.append(item)
-            parts += rows.code(piece)
             source_bytes += piece.nbytes
             size = entry_bytes * sum(part.kept.places.size for part in parts)
             if item is not group[-1] and size < self.most_bytes:
                 continue
             block = self._pack(Coded.joined(parts), rows.coder.wavelet)
             if rows.failed or (self.wavelet == AUTO and block.nbytes > source_bytes + _OVERHEAD):
-                yield from (_exactly(_explicit(earlier.load())) for earlier in pending[:-1])
+                yield from (_exactly(explicit(earlier.load())) for earlier in pending[:-1])
                 yield _exactly(piece)
             else:
                 yield block.with_facts(source_bytes=source_bytes)
             pending, parts, source_bytes, rows.failed = [], [], 0, False
 
-    def _choose(self, rows: ExplicitRows, scratch: Scratch) -> str:
-        """The wavelet that stores a few sample rows in the fewest bits."""
-        count, cells = rows.shape[0], self.space.layout.cells
-        entries = rows.values.size if isinstance(rows, DenseRows) else rows.data.size
-        if entries < _THINNEST_FOR_WAVELETS * count * cells:
-            return NONE
-        samples = min(count, max(2, _BATCH_ENTRIES // cells))
-        sample = _take(rows, (2 * np.arange(samples) + 1) * count // (2 * samples))
-        budgets = np.full(samples, (self.tol or _TRIAL_TOL) ** 2)
-        sizes = {}
-        for wavelet, handicap in _CANDIDATES.items():
-            kept = Coder(self.space, wavelet, None, scratch).code(sample, budgets).kept
-            gaps = np.abs(np.diff(kept.places, prepend=-1)) + 1
-            bits = np.log2(gaps).sum() + np.log2(np.abs(kept.whole) + 1).sum() + 3 * gaps.size
-            sizes[wavelet] = handicap * bits
-        return min(sizes, key=sizes.__getitem__)
+    def size(self, wavelet: str, rows: ExplicitRows, scratch: Scratch) -> float:
+        """About the bytes that one of these rows would be stored in, with the handicap."""
+        thin = entries_of(rows) < _THINNEST_FOR_WAVELETS * rows.shape[0] * self.space.layout.cells
+        if thin and wavelet != NONE:
+            return np.inf
+        coder, budget = coder_for(self.space, wavelet, None, scratch), (self.tol or TRIAL_TOL) ** 2
+        batches = (rows[span] for span in spans(rows.shape[0], coder.batch(rows)))
+        return _size(wavelet, [coder.code(own, np.full(own.shape[0], budget)) for own in batches])
+
+    def _begin(self, piece: ExplicitRows, scratch: Scratch) -> tuple["_Rows", list[Coded]]:
+        """A group's first rows, in the basis that they choose for all of it."""
+
+        def code(wavelet: str) -> tuple[_Rows, list[Coded]]:
+            rows = _Rows(coder_for(self.space, wavelet, self.keep, scratch), self.tol)
+            return rows, rows.code(piece)
+
+        if self.wavelet != AUTO:
+            return code(self.wavelet)
+        learned = [TREE] if self.space.tree else [DEPTH] if self.space.layout.profiles else []
+        first = code(*learned) if learned and self.keep is None else None
+        if first and _size(learned[0], first[1]) < self.rival:
+            return first
+        trial = taken(
+            piece, spread(piece.shape[0], max(2, BATCH_ENTRIES // self.space.layout.cells))
+        )
+        best = min(WAVELETS + learned, key=lambda wavelet: self.size(wavelet, trial, scratch))
+        return first if first and [best] == learned else code(best)
 
     def _pack(self, coded: Coded, wavelet: str) -> EncodedBlock:
         kept = coded.kept
         block = encode_sparse(
             kept.counts,
-            kept.places.astype(index_dtype(self.space.layout.cells)),
+            kept.places.astype(index_dtype(int(kept.places.max(initial=0)) + 1)),
             kept.whole if kept.whole.shape[1] == 2 else kept.whole[:, 0],
             kept.steps * coded.norms,
         )
+        if wavelet == DEPTH:
+            block = block.with_facts(reach=int(kept.places.max(initial=0)) + 1)
         return block.with_facts(
             wavelet=wavelet,
             squared_error=float(coded.errors.sum()),
@@ -124,12 +154,12 @@ class _Rows:
 
     def __init__(self, coder: Coder, tol: float | None) -> None:
         self.coder, self.allowed = coder, (tol or 0.0) ** 2
-        self.gain, self.slack = 1.0 if coder.wavelet == NONE else 1.15, 0.0
+        self.gain, self.slack = {NONE: 1.0, TREE: 1.0, DEPTH: 1.08}.get(coder.wavelet, 1.15), 0.0
         #: Some row would not meet ``tol``, however fine its threshold.
         self.failed = False
 
     def code(self, rows: ExplicitRows) -> list[Coded]:
-        batch = max(1, int(_BATCH_ENTRIES / max(self.coder.entries_a_row(rows), 1)))
+        batch = self.coder.batch(rows)
         return [self._code_batch(rows[span]) for span in spans(rows.shape[0], batch)]
 
     def _code_batch(self, rows: ExplicitRows) -> Coded:
@@ -148,7 +178,7 @@ class _Rows:
                 break
             over = np.flatnonzero(errors > self.allowed)
             budgets[over] *= _stepped(_AIM**attempt**2 * self.allowed / errors[over])
-            again = self.coder.code(_take(rows, over), budgets[over])
+            again = self.coder.code(taken(rows, over), budgets[over])
             order = np.arange(count)
             order[over] = count + np.arange(over.size)
             coded = Coded.joined([coded, again]).take(order)
@@ -158,6 +188,14 @@ class _Rows:
         return coded
 
 
+def _size(wavelet: str, parts: Sequence[Coded]) -> float:
+    bits, rows = 0.0, sum(part.norms.size for part in parts)
+    for kept in (part.kept for part in parts):
+        gaps = np.abs(np.diff(kept.places, prepend=-1)) + 1
+        bits += np.log2(gaps).sum() + np.log2(np.abs(kept.whole) + 1).sum() + 3 * gaps.size
+    return _HANDICAPS[wavelet] * bits / 8 / rows
+
+
 def _stepped(factor: Array | float) -> Array:
     """The nearest of factors 4 % apart.
 
@@ -165,17 +203,6 @@ def _stepped(factor: Array | float) -> Array:
     in the source's last digit, such as a change of units, into different thresholds.
     """
     return np.asarray(2 ** (np.round(16 * np.log2(factor)) / 16))
-
-
-def _explicit(rows: Rows) -> ExplicitRows:
-    assert isinstance(rows, DenseRows | SparseRows)
-    return rows
-
-
-def _take(rows: ExplicitRows, which: Array) -> ExplicitRows:
-    if isinstance(rows, DenseRows):
-        return DenseRows(rows.values[which])
-    return SparseRows.joined([rows[row : row + 1] for row in which])
 
 
 def _exactly(rows: ExplicitRows) -> EncodedBlock:

@@ -1,11 +1,12 @@
 """The cells in which wavelets act on a space's columns."""
 
 import itertools
+from collections.abc import Mapping
 
 import numpy as np
 
 from terasolve.arrays import Array, aligned_empty
-from terasolve.compression.transform import Direction, Transform
+from terasolve.compression.transform import AxisTransform, Direction, Profiles, Transform
 from terasolve.spaces.grid import Grid
 from terasolve.spaces.space import Space
 
@@ -13,7 +14,12 @@ from terasolve.spaces.space import Space
 class Layout:
     """The cells of each part's grid, end to end. Neighbouring parts with none share one axis."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, learned: Mapping[str, Array] | None = None) -> None:
+        self.profiles = None
+        if learned and "depth_profiles" in learned:
+            square, axis = learned["depth_profiles"], int(learned["depth_axis"][0])
+            families = learned.get("depth_families", np.empty((0, 0, len(square))))
+            self.profiles = Profiles(axis, AxisTransform(square), families)
         self.grids: list[Grid] = []
         for gridded, run in itertools.groupby(space.parts, _has_own_wavelets):
             parts = list(run)
@@ -31,6 +37,11 @@ class Layout:
                 ]
             )
 
+    @property
+    def extra(self) -> int:
+        """The places that families of profiles take, before those of the cells."""
+        return self.profiles.extra * self.cells // self.grids[0].shape[0] if self.profiles else 0
+
     def apply(self, wavelet: str, direction: Direction, values: Array, spare: Array) -> Array:
         """As `Transform.apply`."""
         for span, transform in self.transforms(wavelet):
@@ -44,7 +55,10 @@ class Layout:
     def transforms(self, wavelet: str) -> list[tuple[slice, Transform]]:
         """For each run of cells."""
         return [
-            (slice(start, start + grid.cells), Transform(wavelet, grid.shape, grid.untransformed))
+            (
+                slice(start, start + grid.cells),
+                Transform(wavelet, grid.shape, grid.untransformed, self.profiles),
+            )
             for grid, start in zip(self.grids, self._ends, strict=False)
         ]
 

@@ -4,9 +4,11 @@ from collections import Counter
 from typing import cast
 
 from terasolve.cluster.memory import format_bytes
-from terasolve.compression.basis import WaveletBasis
+from terasolve.compression.basis import DepthBasis, TreeBasis, WaveletBasis
 from terasolve.compression.layout import Layout
 from terasolve.compression.residue import Residue
+from terasolve.compression.transform import DEPTH
+from terasolve.compression.tree import TREE, Tree
 from terasolve.operators.operator import Deviation, Operator, Origin
 from terasolve.operators.stored import StoredBlock, stored_blocks
 from terasolve.store.manifest import Store
@@ -15,7 +17,7 @@ KIND = "compressed"
 
 
 class Compressed(Operator):
-    """A matrix with wavelet-thresholded rows, as `compress` returns it.
+    """A matrix whose rows are thresholded in a basis, as `compress` returns it.
 
     Attributes
     ----------
@@ -36,10 +38,19 @@ class Compressed(Operator):
         scaled = store.arrays.get("weights")
         self.weights = None if scaled is None else scaled * options["weight_unit"]
         names = [record["wavelet"] for record in records]
-        layout = Layout(store.grid)
-        shared = {name: WaveletBasis(name, layout, scaled) for name in set(names) if name}
+        layout, tree = (
+            Layout(store.grid, store.arrays),
+            Tree.of(store.arrays, scaled, options["tol"]),
+        )
+
+        def basis(name: str) -> TreeBasis | WaveletBasis:
+            if name == DEPTH:
+                return DepthBasis(layout, scaled, max(record.get("reach", 1) for record in records))
+            return TreeBasis(tree) if tree and name == TREE else WaveletBasis(name, layout, scaled)
+
+        shared = {name: basis(name) for name in set(names) if name}
         bases = [shared.get(name) for name in names]
-        widths = [store.grid.columns if basis is None else basis.width for basis in bases]
+        widths = [store.grid.columns if own is None else own.width for own in bases]
         blocks = stored_blocks(store, widths)
         origin = Origin("compressed matrix", (store.root,), immutable=True)
         super().__init__(blocks, store.grid, blocks[0].dtype, origin, bases)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -16,6 +17,8 @@ Direction: TypeAlias = Literal["analyse", "synthesise", "synthesise_transpose"]
 
 #: Up to this length one matrix product is quicker than filtering level by level.
 DENSE_LENGTH = 256
+#: The name for learned profiles along one axis, and the wavelet that goes with them on the others.
+DEPTH, LATERAL = "depth", "cdf97"
 _PIECE_BYTES = 1 << 18
 
 
@@ -26,25 +29,18 @@ class AxisTransform:
     coefficient's size a good guess of the error of dropping it.
     """
 
-    def __init__(self, wavelet: str, length: int) -> None:
-        self._bank = filter_bank(wavelet)
-        lengths = [length]
-        while lengths[-1] > 1:
-            lengths.append((lengths[-1] + 1) // 2)
-        self._long = [size for size in lengths if size > DENSE_LENGTH]
-        self._short = lengths[len(self._long)]
-        analysis = np.eye(self._short)[None]
-        for size in lengths[len(self._long) : -1]:
-            analysis[:, :size] = self._bank.analyse(analysis[:, :size])
-        synthesis = np.linalg.inv(analysis[0])
+    def __init__(self, analysis: Array, wavelet: str = "", long: Sequence[int] = ()) -> None:
+        self._wavelet, self._long, self._short = wavelet, long, len(analysis)
+        synthesis = np.linalg.inv(analysis)
         norms = np.linalg.norm(synthesis, axis=0)
         self._matrices = {
-            "analyse": analysis[0] * norms[:, None],
+            "analyse": analysis * norms[:, None],
             "synthesise": synthesis / norms,
             "synthesise_transpose": (synthesis / norms).T,
             "gram": (synthesis / norms).T @ (synthesis / norms),
         }
         self._cast: dict[tuple[str, DType], Array] = {}
+        self._parts: dict[tuple[int, int, DType], tuple[Array, Array, Array]] = {}
 
     def matrix(self, direction: Direction | Literal["gram"], dtype: DType) -> Array:
         """The small matrix, which is the whole transform of an axis up to `DENSE_LENGTH`.
@@ -58,13 +54,23 @@ class AxisTransform:
             self._cast[direction, dtype] = np.ascontiguousarray(cleaned, dtype)
         return self._cast[direction, dtype]
 
+    def over(self, start: int, stop: int, dtype: DType) -> tuple[Array, Array, Array]:
+        """For a function that is zero outside a range: the coefficients that it reaches, the
+        matrix that gives them, and their Gram matrix."""
+        if (start, stop, dtype) not in self._parts:
+            columns = self.matrix("analyse", dtype)[:, start:stop]
+            reached = np.flatnonzero(columns.any(axis=1))
+            gram = self.matrix("gram", dtype)[np.ix_(reached, reached)]
+            self._parts[start, stop, dtype] = reached, columns[reached], gram
+        return self._parts[start, stop, dtype]
+
     def apply(self, direction: Direction, values: Array, out: Array) -> None:
         """Transform the middle axis of a (before, length, after) array into ``out``."""
         matrix = self.matrix(direction, values.dtype)
         if not self._long:
             multiply_axis(matrix, values, out)
             return
-        level: Callable[[Array], Array] = getattr(self._bank, direction)
+        level: Callable[[Array], Array] = getattr(filter_bank(self._wavelet), direction)
         out[:] = values
         if direction != "synthesise":
             for size in self._long:
@@ -85,17 +91,57 @@ def multiply_axis(matrix: Array, values: Array, out: Array) -> None:
 
 @functools.lru_cache(maxsize=64)
 def axis_transform(wavelet: str, length: int) -> AxisTransform:
-    return AxisTransform(wavelet, length)
+    lengths = [length]
+    while lengths[-1] > 1:
+        lengths.append((lengths[-1] + 1) // 2)
+    long = [size for size in lengths if size > DENSE_LENGTH]
+    analysis = np.eye(lengths[len(long)])[None]
+    for size in lengths[len(long) : -1]:
+        analysis[:, :size] = filter_bank(wavelet).analyse(analysis[:, :size])
+    return AxisTransform(analysis[0], wavelet, long)
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """An orthogonal matrix that takes the wavelet's place along one axis.
+
+    ``families``, of shape (k, r, length), are sets of orthonormal profiles that each hold some rows
+    in fewer. Only the first axis has any. Their layers of coefficients come before the matrix's.
+    """
+
+    axis: int
+    transform: AxisTransform
+    families: Array
+
+    @functools.cached_property
+    def frame(self) -> Array:
+        """The profile of each layer."""
+        square = self.transform.matrix("analyse", np.dtype(float))
+        return np.vstack([*self.families, square])
+
+    @property
+    def extra(self) -> int:
+        return len(self.frame) - self.frame.shape[1]
 
 
 class Transform:
     """The product of one `AxisTransform` for each transformed axis of a grid."""
 
     def __init__(
-        self, wavelet: str, shape: tuple[int, ...], untransformed: tuple[int, ...]
+        self,
+        wavelet: str,
+        shape: tuple[int, ...],
+        untransformed: tuple[int, ...],
+        profiles: Profiles | None = None,
     ) -> None:
-        self.wavelet, self.shape = wavelet, shape
+        self.wavelet, self.profiles = (LATERAL, profiles) if wavelet == DEPTH else (wavelet, None)
+        self.shape = shape
         self.axes = [a for a, size in enumerate(shape) if size > 1 and a not in untransformed]
+
+    def along(self, axis: int) -> AxisTransform:
+        if self.profiles is not None and axis == self.profiles.axis:
+            return self.profiles.transform
+        return axis_transform(self.wavelet, self.shape[axis])
 
     def apply(self, direction: Direction, values: Array, spare: Array | None = None) -> Array:
         """Transform a C-ordered (before, cells, after) array.
@@ -105,8 +151,7 @@ class Transform:
         spare = aligned_empty(values.shape, values.dtype) if spare is None else spare
         for axis in self.axes:
             folded = values.shape[0] * math.prod(self.shape[:axis]), self.shape[axis], -1
-            along = axis_transform(self.wavelet, self.shape[axis])
-            along.apply(direction, values.reshape(folded), spare.reshape(folded))
+            self.along(axis).apply(direction, values.reshape(folded), spare.reshape(folded))
             values, spare = spare, values
         return values
 
@@ -123,9 +168,8 @@ class Transform:
                 for before in spans(len(folded), tall)
                 for after in spans(folded.shape[2], wide)
             ]
-            along = axis_transform(self.wavelet, length)
             lanes = threads if vectors.nbytes > 16 * _PIECE_BYTES else 1
-            in_lanes(functools.partial(_overwrite, along, direction), pieces, lanes)
+            in_lanes(functools.partial(_overwrite, self.along(axis), direction), pieces, lanes)
 
     @property
     def is_dense(self) -> bool:
@@ -135,10 +179,8 @@ class Transform:
     def matrices(self, direction: Direction | Literal["gram"], dtype: DType) -> list[Array | None]:
         """The matrix of each axis of a dense transform; None where there is nothing to do."""
         return [
-            axis_transform(self.wavelet, size).matrix(direction, dtype)
-            if axis in self.axes
-            else None
-            for axis, size in enumerate(self.shape)
+            self.along(axis).matrix(direction, dtype) if axis in self.axes else None
+            for axis in range(len(self.shape))
         ]
 
 

@@ -22,7 +22,7 @@ from terasolve.operators.writing import (
     forecast_writing,
     input_operator,
     output_location,
-    write_blocks,
+    writing,
 )
 from terasolve.store.blocks import EncodedBlock
 from terasolve.store.location import PathLike, StorageOptions
@@ -95,10 +95,8 @@ def convert(  # type: ignore[misc]
     groups = [[item] for item in placed]
     if dry_run:
         return forecast_writing(groups, encode, runner)
-    options = {"layout": layout}
-    return StoredRows(
-        write_blocks(operator, groups, encode, root, runner, kind=KIND, options=options, arrays={})
-    )
+    with writing(operator, groups, root, KIND, {"layout": layout}) as output:
+        return StoredRows(output.write(groups, encode, runner, {}))
 
 
 def _encode(layout: str, group: Sequence[Placed], loaded: Iterator[Rows]) -> list[EncodedBlock]:

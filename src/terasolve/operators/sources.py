@@ -184,7 +184,7 @@ def from_rows(
         None if density is None else checks.number("density", density),
     )
     rows = None if block_rows is None else checks.integer("block_rows", block_rows)
-    layout = grid_for(grid, source.shape[1])
+    source.granule, layout = rows or 1, grid_for(grid, source.shape[1])
     return Operator(row_ranges(source, rows), layout, source.dtype, Origin("computed rows"))
 
 

@@ -2,7 +2,8 @@
 
 import functools
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +25,7 @@ from terasolve.store.blocks import EncodedBlock, finished_block
 from terasolve.store.chunks import METADATA, Json, group_metadata
 from terasolve.store.claim import Claim
 from terasolve.store.location import Location, PathLike, StorageOptions
-from terasolve.store.manifest import BLOCKS, FORMAT_VERSION, Store, drafting
+from terasolve.store.manifest import BLOCKS, FORMAT_VERSION, Draft, Store, drafting
 
 #: Turns a group of source blocks, whose rows it takes from the iterator, into stored blocks.
 Encoder = Callable[[Sequence[Placed], Iterator[Rows]], Iterable[EncodedBlock]]
@@ -66,51 +67,57 @@ def output_location(store: PathLike, options: StorageOptions, operator: Operator
     return location
 
 
-def write_blocks(
-    operator: Operator,
-    groups: Sequence[Sequence[Placed]],
-    encode: Encoder,
-    root: Location,
-    runner: Runner,
-    *,
-    kind: str,
-    options: Json,
-    arrays: dict[str, Array],
-) -> Store:
+@dataclass(frozen=True)
+class Writing:
     """One pass: each worker reads a group of blocks, encodes it and writes it.
 
-    A group is named by its source's fingerprint and the options. If whole blocks of that name are
-    in the store, from an earlier run or an interrupted one, its source is not read.
+    A group is named by its source's fingerprint, the options and the store's own arrays. If whole
+    blocks of that name are in the store, from an earlier run or an interrupted one, its source is
+    not read.
     """
-    setting = fingerprint(
-        FORMAT_VERSION,
-        kind,
-        options,
-        operator.dtype.name,
-        operator.grid._fingerprint,
-        *arrays.values(),
-    )
-    unchanged = operator._origin.pinned()
-    known = iter(block_fingerprints([item.block for group in groups for item in group]))
-    names = [joint_fingerprint(setting, *(next(known) for _ in group)) for group in groups]
-    with drafting(root, kind, operator._origin.locations, unchanged) as draft:
+
+    operator: Operator
+    draft: Draft
+    options: Json
+    #: The fingerprints of each group's blocks.
+    sources: list[list[str | None]]
+    present: set[str]
+
+    def _names(self, arrays: Mapping[str, Array]) -> list[str | None]:
+        dtype, grid = self.operator.dtype.name, self.operator.grid._fingerprint
+        values = (arrays[name] for name in sorted(arrays))
+        setting = fingerprint(FORMAT_VERSION, self.draft.kind, self.options, dtype, grid, *values)
+        return [joint_fingerprint(setting, *own) for own in self.sources]
+
+    def begun(self, arrays: Mapping[str, Array]) -> int:
+        """How many groups the store has something of, that was written beside these arrays."""
+        return sum(f"{name}-0" in self.present for name in self._names(arrays))
+
+    def write(
+        self,
+        groups: Sequence[Sequence[Placed]],
+        encode: Encoder,
+        runner: Runner,
+        arrays: Mapping[str, Array],
+        **facts: object,
+    ) -> Store:
+        operator, draft, names = self.operator, self.draft, self._names(arrays)
         if any(names):
-            (root / BLOCKS).write_all({METADATA: group_metadata()})
-        present = set((root / BLOCKS).children())
+            (draft.root / BLOCKS).write_all({METADATA: group_metadata()})
         work = [
             _Group(
                 group,
                 f"{BLOCKS}/{name}" if name else f"{draft.name}/{group[0].start}",
-                f"{name}-0" in present,
+                f"{name}-0" in self.present,
             )
             for group, name in zip(groups, names, strict=True)
         ]
         threads = runner.workers * runner.budget.threads
         step = min(_MOST_GROUPS_A_TASK, -(-len(groups) // (_TASKS_A_THREAD * threads)))
         tasks = [work[span] for span in spans(len(work), step)]
-        done = runner.map(_Writer(encode, draft.claim), tasks, f"write {kind}")
+        done = runner.map(_Writer(encode, draft.claim), tasks, f"write {draft.kind}")
         records = [record for written, _ in done for record in written]
-        facts: Json = {"shape": operator.shape, "dtype": operator.dtype.name, "options": options}
+        facts |= {"shape": operator.shape, "dtype": operator.dtype.name, "options": self.options}
         if "squared_error" in records[0]:
             squares = sum(record["squared_error"] for record in records)
             facts["error"] = (squares / operator.shape[0]) ** 0.5
@@ -118,6 +125,18 @@ def write_blocks(
         nbytes = sum({record["path"]: record["bytes"] for record in records}.values())
         nbytes += len(group_metadata()) if any(names) else 0
         return draft.commit({**facts, "blocks": records}, operator.grid, arrays, nbytes)
+
+
+@contextmanager
+def writing(
+    operator: Operator, groups: Sequence[Sequence[Placed]], root: Location, kind: str, options: Json
+) -> Iterator[Writing]:
+    """Claim the store at ``root`` for these groups of the operator's blocks."""
+    unchanged = operator._origin.pinned()
+    known = iter(block_fingerprints([item.block for group in groups for item in group]))
+    sources = [[next(known) for _ in group] for group in groups]
+    with drafting(root, kind, operator._origin.locations, unchanged) as draft:
+        yield Writing(operator, draft, options, sources, set((root / BLOCKS).children()))
 
 
 @dataclass(frozen=True)

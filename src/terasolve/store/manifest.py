@@ -30,7 +30,7 @@ from terasolve.store.location import Location
 
 #: Of blocks, of saved states, and of every store that needs nothing newer.
 FORMAT_VERSION = 1
-#: Of a store whose columns are a mesh, or spaces side by side.
+#: Of a store whose columns are a mesh or spaces side by side, or that has a learned basis.
 NEWEST_VERSION = 2
 _KEY = "terasolve"
 _GENERATION = re.compile(r"g-[0-9a-f]{12}")

@@ -1,0 +1,72 @@
+"""Rows through a tree. It is orthogonal, so what the coefficients lose is the error."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from terasolve.arrays import Array, Scratch, kernel, real_dtype
+from terasolve.compression.coder import Coded, Coder, ExplicitRows, Space
+from terasolve.compression.tree import TREE
+from terasolve.compression.turning import HALF
+from terasolve.operators.sparse import dense_values
+
+#: Rows that share one reading of the tree's matrices, as far as they fit in so many bytes.
+_BATCH_ROWS, _BATCH_BYTES = 16, 64 << 20
+#: Groups of coefficients too small to rank take at most this share of a row's budget.
+_UNRANKED = 0.25
+
+
+class TreeCoder(Coder):
+    def __init__(self, space: Space, keep: float | None, scratch: Scratch) -> None:
+        super().__init__(space, TREE, keep, scratch)
+        assert space.tree is not None
+        self._tree = space.tree
+
+    def batch(self, rows: ExplicitRows) -> int:
+        fit = _BATCH_BYTES // (self._tree.width * self.space.dtype.itemsize)
+        return max(1, min(_BATCH_ROWS, fit))
+
+    def code(self, rows: ExplicitRows, budgets: Array) -> Coded:
+        space, tree, scratch, count = self.space, self._tree, self._scratch, rows.shape[0]
+        values = dense_values(rows)
+        parts = 2 if space.dtype.kind == "c" else 1
+        norms = weighted_norms(values, space.factors)
+        out = scratch("tree", (count, tree.width), space.dtype)
+        groups = scratch("groups", (count, tree.width // HALF), np.int64)
+        counts, lost = tree.analyse(
+            values.view(real_dtype(values.dtype)).reshape(count, -1, parts),
+            np.divide(1, norms, out=np.zeros(count), where=norms > 0),
+            budgets * (_UNRANKED / groups.shape[1] if self.keep is None else 0),
+            out.view(real_dtype(space.dtype)).reshape(count, -1, parts),
+            groups,
+            slice(0, parts),
+        )
+        indptr = HALF * np.cumsum([0, *counts])
+        left = scratch("left", (int(indptr[-1]),), space.dtype)
+        np.concatenate([row[: HALF * own] for row, own in zip(out, counts, strict=True)], out=left)
+        kept = self._select(left, indptr, budgets - lost)
+        which = np.repeat(np.arange(count), kept.counts), kept.places // HALF
+        kept = replace(kept, places=HALF * groups[which] + kept.places % HALF)
+        return Coded(kept, norms / space.unit, kept.lost + lost)
+
+
+def coder_for(space: Space, wavelet: str, keep: float | None, scratch: Scratch) -> Coder:
+    if wavelet == TREE:
+        return TreeCoder(space, keep, scratch)
+    return Coder(space, wavelet, keep, scratch)
+
+
+def weighted_norms(rows: Array, factors: Array) -> Array:
+    norms = np.empty(len(rows))
+    _norms(rows, factors, norms)
+    return norms
+
+
+@kernel
+def _norms(rows: Array, factors: Array, norms: Array) -> None:
+    for i in range(rows.shape[0]):
+        row, total = rows[i], 0.0
+        for j in range(row.size):
+            value = row[j] * np.float64(factors[j])
+            total += value.real * value.real + value.imag * value.imag
+        norms[i] = np.sqrt(total)
