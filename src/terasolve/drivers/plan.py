@@ -98,7 +98,10 @@ def plan(A: Operator, b: ArrayLike, given: Options) -> Course:
         refine = "against the matrix given" if given.refine is not None else None
         refine = refine or ("if the factors leave more than rtol" if sketched else None)
         exact = not (A._deviation() or _sketched(form, options))
-        refine = refine or f"no, since {'the solve is exact' if exact else 'there is no way to'}"
+        refine = (
+            refine
+            or f"no, since {'the solve is exact' if exact else 'nothing here can be refined'}"
+        )
         choices = {"compress": f"no, since {why}", "refine": refine}
         chosen = Plan(rtol, None, options.rank, 0, None, choices | reasons)
         return Course(chosen, options, sketched, sketched and given.refine is None)

@@ -94,7 +94,8 @@ def _foreseen_rate(solver: Iterative, objective: Objective, now: Iterate) -> flo
     errors = objective.K.error(solver.settings.runner)
     if len(errors) != 1 or errors[0].share or not objective.damping:
         return 1.0
-    z, r, sizes = now.z, now.residual, []
+    z, r = now.z, now.residual
+    sizes: list[float] = []
     for _ in range(2):
         if sizes:
             # The first pass has put the operator right along these.

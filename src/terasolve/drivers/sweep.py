@@ -48,7 +48,7 @@ def sweep(
     signs = rng.choice([-1.0, 1.0], (len(data), count)).astype(data.dtype)
     n = objective.K.shape[1]
     below = [(term.weight**0.5, term.operator or Explicit.identity(n)) for term in objective.terms]
-    main = solver.krylov = Bidiagonal(below, data, -objective.start[1], settings.spare // 2, signs)
+    main = Bidiagonal(below, data, -objective.start[1], settings.spare // 2, signs)
     if main.ended:
         return rules.nothing_to_fit(rule, objective), Iterate(objective.zeros(), -data)
     backs = objective.K.adjoint(signs) if count else signs
@@ -80,6 +80,8 @@ def sweep(
     if not sure and not main.ended:
         early = f"The sweep for {rule.name!r} stopped after {passes:,} steps, before it was sure."
         choice = replace(choice, doubt=f"{early} {choice.doubt or 'Raise max_iterations.'}")
+    # A few vectors of a long run would precondition little, and hold much memory.
+    solver.krylov = main if main.kept >= min(main.steps, _LEAST_VECTORS) else None
     return choice, _iterate(objective, main, choice.curve.chosen)
 
 

@@ -27,9 +27,10 @@ def forecast_job(file: JobFile, inputs: Inputs, where: dict[str, Any]) -> Foreca
     for message in form.idle:
         warn(message)
     if planned:
-        given = inputs.options | planned | where | {"storage_options": file.storage_options}
+        planned |= where | {"storage_options": file.storage_options}
         with muted_warnings():
-            return cast(Forecast, solve(inputs.A, inputs.b, dry_run=True, **given))
+            found = solve(inputs.A, inputs.b, dry_run=True, **inputs.options | planned)
+        return cast(Forecast, found)
     A, runner, stages = inputs.A, choose_runner(**where), {}
     some, rows = sample(A, sample_size(A, runner), runner)
     small, M = some, A
