@@ -21,6 +21,10 @@ def first_entry(block):
     return float(block.load().values[0, 0])
 
 
+def read_with_zarr(path):
+    dask.array.from_zarr(path).map_blocks(lambda b: b[:1, :1].copy(), chunks=(1, 1)).compute()
+
+
 def paper_coefficients(row):
     """The 1-D CDF 9/7 transform of a whole row, and its inverse."""
     flat, places = pywt.coeffs_to_array(pywt.wavedec(row, "bior4.4", mode="periodization"))
@@ -53,10 +57,7 @@ def workload_G(folder):
 
     with workers():
         two, M = timed(compress, 2)
-        stored = dask.array.from_zarr(path)
-        zarrs = timed(
-            stored.map_blocks(lambda block: block[:1, :1].copy(), chunks=(1, 1)).compute, 2
-        )[0]
+        zarrs = timed(lambda: read_with_zarr(path), 2)[0]
         ours = timed(lambda: choose_runner().map(first_entry, A._blocks, "read"), 2)[0]
     with workers(1) as client:
         # Otherwise its reading thread would borrow the second core.
@@ -73,14 +74,16 @@ def workload_G(folder):
         "",
     )
     work, took = "compress, G, m = 8,192", f"{two:.1f} s"
-    yield at_most(work, took, f"reading with zarr-python {zarrs:.1f} s", two / zarrs, 2, "the time")
+    yield at_most(
+        work, took, f"reading with zarr-python {zarrs:.1f} s", two / zarrs, 1.2, "the time"
+    )
     yield Line(
         work, took, f"reading with our own decoder {ours:.1f} s", f"{two / ours:.2f}× the time"
     )
     yield at_least("two workers against one, a core each", took, f"{one:.1f} s", one / two, 1.7)
 
     size = f"{nbytes / M.ratio / 1e6:.1f} MB at {M.error:.2%}"
-    rows = stored[::128].compute(scheduler="threads") / survey.weights
+    rows = dask.array.from_zarr(path)[::128].compute(scheduler="threads") / survey.weights
     paper = 8 * A.shape[0] * np.mean([paper_count(row, M.error) for row in rows])
     beside = f"1-D CDF 9/7 in CSR {paper / 1e6:,.0f} MB (from 64 rows)"
     yield at_least("stored size, `tol=0.01`", size, beside, paper * M.ratio / nbytes, 10, "smaller")
@@ -130,6 +133,12 @@ def sparse_rows(folder):
         work = f"compress, T ({matrix.nnz / np.prod(matrix.shape):.2%} nonzero)"
         beside = f"`pywt` on dense rows {1e3 * peer:.1f} ms a row"
         yield at_least(work, f"{ours / 1.024:.2f} ms a row", beside, 1024 * peer / ours, 10)
+        plain = ts.compress(A, fresh(folder / "W.zarr"), tol=0.01, wavelet="cdf97").nnz / 1024
+        each, beside = M.nnz / 1024, f"`cdf97` {plain:,.0f}"
+        result = f"{plain / each:.1f}× fewer"
+        yield Line(
+            "coefficients a row at 1 %", f"{each:,.0f}", beside, result, "≤ 4,000", each <= 4000
+        )
         for tol in (0.001, 0.01, 0.05, 0.2):
             M = ts.compress(A, fresh(folder / "M.zarr"), tol=tol)
             result = f"{M.ratio:.1f}× fewer bytes, {matrix.nnz / M.nnz:.1f}× fewer entries"

@@ -32,21 +32,25 @@ def stations_of(survey):
     return survey.A._blocks[0].source.make_rows.stations
 
 
-def stored_G(folder, stations):
-    """Workload G, and its path: float32, Zarr's default codec, chunks of 128 rows."""
-    survey, path = ts.problems.gravity_survey(stations), folder / f"G{stations}.zarr"
+def stored(A, path):
+    """The path of a matrix in Zarr: float32, the default codec, chunks of 128 rows."""
     if not path.exists():
-        shape = survey.A.shape
-        need_disk(folder, 4 * shape[0] * shape[1])
-        array = zarr.create_array(path, shape=shape, chunks=(128, shape[1]), dtype="float32")
-        source = survey.A._blocks[0].source
+        (m, n), source = A.shape, A._blocks[0].source
+        need_disk(path.parent, 4 * m * n)
+        array = zarr.create_array(path, shape=A.shape, chunks=(128, n), dtype="float32")
 
         def write(start):
-            array[start : start + 128] = source.read(start, min(start + 128, stations)).values
+            array[start : start + 128] = source.read(start, min(start + 128, m)).values
 
         with ThreadPoolExecutor(2) as pool:
-            list(pool.map(write, range(0, stations, 128)))
-    return survey, path
+            list(pool.map(write, range(0, m, 128)))
+    return path
+
+
+def stored_G(folder, stations):
+    """Workload G, and its path."""
+    survey = ts.problems.gravity_survey(stations)
+    return survey, stored(survey.A, folder / f"G{stations}.zarr")
 
 
 def warm_up(folder):
@@ -54,7 +58,8 @@ def warm_up(folder):
     survey, path = stored_G(folder, 256)
     A, terms = ts.open_matrix(path, grid=survey.A.grid), {"weights": survey.weights}
     M = ts.compress(A, fresh(folder / "M.zarr"), **terms)
-    for matrix in (M, A):
+    tree = ts.compress(A, fresh(folder / "tree.zarr"), wavelet="tree", **terms)
+    for matrix in (M, tree, A):
         ts.svd(matrix, fresh(folder / "S.zarr"), rank=128, power_iterations=1)
     ts.solve(M, survey.b, sigma=survey.sigma, refine=A, rtol=0.01, **terms)
 

@@ -165,7 +165,7 @@ def test_a_tree_from_a_cluster_and_its_forecast(hills, cluster):
 
 def test_a_tree_too_large_for_memory(hills):
     grid, matrix, weights = hills
-    with pytest.raises(ts.TerasolveError, match="tree's matrices.*Raise memory"):
+    with pytest.raises(ts.TerasolveError, match=r"tree's matrices.*Raise memory"):
         ts.compress(matrix, "M.zarr", grid=grid, wavelet="tree", memory="6MB")
     M = ts.compress(matrix, "M.zarr", grid=grid, weights=weights, memory="6MB")
     assert "tree" not in bases(M)

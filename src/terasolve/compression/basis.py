@@ -44,8 +44,8 @@ class TreeBasis(_Threaded):
     def bind(self, runner: Runner) -> Self:
         bound = super().bind(runner)
         # Operators that share the tree claim its memory once.
-        if _claims.get(runner.here, {}).get(id(self.tree)) is None:
-            _claims.setdefault(runner.here, WeakValueDictionary())[id(self.tree)] = bound
+        claims = _claims.setdefault(runner.here, WeakValueDictionary())
+        if claims.setdefault(id(self.tree), bound) is bound:
             runner.here.reserve(self.tree.nbytes, 0.7, bound)
         return bound
 

@@ -7,6 +7,7 @@ consecutive. Transforming it takes only the matching columns of each axis's matr
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -86,6 +87,7 @@ def multiply_axes(
 def _find_runs(places: Array, line: int, runs: Array) -> int:
     """Where each run of consecutive places within a line begins, and the last ends."""
     count = p = end = 0
+    first: Any
     while p < places.size:
         runs[count], first = p, np.int64(places[p])
         end = end if first < end else first - first % line + line
@@ -115,7 +117,8 @@ def _visit(
     index: Array,
 ) -> None:
     """Flag the indices in use, by (part, axis, index); or, given ``filled``, fill in the boxes."""
-    last, before = shape.size - 1, 0
+    carry: Any
+    last, before = shape.size - 1, np.int64(0)
     for run in range(runs.size - 1):
         first, length = runs[run], runs[run + 1] - runs[run]
         carry, before = np.int64(places[first]) - before, np.int64(places[first])

@@ -94,7 +94,8 @@ class Learner:
         self, root: Location, begun: Callable[[Learned], int]
     ) -> tuple[Learned, Groups]:
         """``begun`` counts the blocks that the store has in a basis. Such a basis stays."""
-        file, known = root / UNFINISHED / "basis.npz", [{}]
+        file = root / UNFINISHED / "basis.npz"
+        known: list[Learned] = [{}]
         if self.encode.wavelet not in (AUTO, TREE, DEPTH):
             return {}, self.groups
         if (state := load_state(file)) is not None:
@@ -139,7 +140,8 @@ class Learner:
         if len(rows) < self._height:
             rows[:] = [row for i, row in enumerate(rows) if i not in judges]
         rival = min(side_by_side(lambda w: encode.size(w, trial, Scratch()), WAVELETS, threads))
-        best, least = {}, rival * self._height
+        best: Learned = {}
+        least = rival * self._height
         for kind in kinds:
             # Where profiles apply, a tree at best halves what they leave.
             gain = (

@@ -70,7 +70,7 @@ def _components(grams: Array) -> Array:
     reached, profiles = np.flatnonzero(gram.diagonal()), np.zeros_like(gram)
     profiles[: reached.size, reached] = np.linalg.eigh(gram[np.ix_(reached, reached)])[1].T[::-1]
     profiles[reached.size :] = np.delete(np.eye(len(gram)), reached, axis=0)
-    return profiles
+    return np.asarray(profiles)
 
 
 def _boxes(row: ExplicitRows, space: Space, scratch: Scratch) -> list[Box]:

@@ -56,7 +56,7 @@ class Support:
         frame = profiles.frame[:, box.indices[axis]]
         gram = (given @ given.conj().swapaxes(1, 2)).real.sum(axis=0)
         energies = np.maximum(np.vecdot(frame @ gram, frame), 0)
-        layers = profiles.extra + frame[profiles.extra :].any(axis=1).nonzero()[0]
+        layers = profiles.extra + np.flatnonzero(frame[profiles.extra :].any(axis=1))
         total = energies[layers].sum()
         if count:
             own = energies[: profiles.extra].reshape(count, size)

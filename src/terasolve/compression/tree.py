@@ -70,7 +70,7 @@ class Tree:
         self.width = HALF * (self.nodes.starts.size + 1)
         self.nbytes = self.nodes.starts.size * NODE**2 * dtype.itemsize
         self._lock = threading.Lock()
-        self._made: tuple[Array, ...] = ()
+        self._made: tuple[Array, Array, Array, Array] | None = None
 
     @classmethod
     def of(
@@ -82,7 +82,7 @@ class Tree:
     def __reduce__(self) -> tuple[Any, ...]:
         return Tree, self._given
 
-    def _parts(self) -> tuple[Array, ...]:
+    def _parts(self) -> tuple[Array, Array, Array, Array]:
         """The order, filled up with columns whose factor is 0; the nodes; and their matrices."""
         with self._lock:
             if not self._made:
