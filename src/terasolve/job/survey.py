@@ -11,6 +11,7 @@ from terasolve.formats.meshes import named_grid
 from terasolve.job.loading import JobFile
 from terasolve.job.spec import Survey
 from terasolve.operators.operator import Operator
+from terasolve.spaces.grid import Grid
 
 #: Those of Hogue (2020, §4.5.3).
 _EXPONENTS = {"gravity": 0.8, "magnetic": 1.4}
@@ -37,7 +38,11 @@ def survey_inputs(
     else:
         active = None if survey.active is None else read(survey.active)
         mesh = named_grid(file.path(str(survey.grid)), active, (), None, file.storage_options)
-        assert mesh is not None
+        if not isinstance(mesh, Grid):
+            raise TerasolveError(
+                f"A [survey] computes its rows on a tensor grid, and {survey.grid} is not one. "
+                "Give the matrix for that mesh in [matrix]."
+            )
         grid = mesh if survey.active else problems.below(mesh, stations - [0, 0, survey.height])
     field = survey.model_dump(
         include={"intensity", "inclination", "declination"}, exclude_none=True
