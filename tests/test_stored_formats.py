@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import zarr
 from oracles import distance
 
 import terasolve as ts
@@ -33,6 +34,39 @@ def test_version_2_stores_keep_their_spaces(name):
     mesh = ts.Mesh.from_prisms([[0, 2, 0, 2, -2, 0], [2, 3, 0, 1, -1, 0], [2, 3, 1, 2, -1, 0]])
     grid = ts.Grid((3, 4), active=np.arange(12) > 0, order="F")
     assert A.grid.parts == ((mesh,) if name == "mesh" else (grid, mesh, ts.Grid((2,))))
+
+
+@pytest.mark.parametrize("name", ["tree", "depth"])
+def test_version_2_stores_keep_their_bases(name):
+    folder = FIXTURES / "format-2"
+    assert ts.verify(folder / f"{name}.zarr") == []
+    M = ts.open_matrix(folder / f"{name}.zarr")
+    product = M @ np.cos(np.arange(M.shape[1]))
+    # A tree's matrices are rounded to single precision, which another processor may do otherwise.
+    assert distance(product, np.load(folder / "learned.npz")[name]) < 1e-7
+
+
+def test_a_tree_is_as_the_docs_describe_it():
+    M = ts.open_matrix(FIXTURES / "format-2" / "tree.zarr")
+    root = zarr.open_group(FIXTURES / "format-2" / "tree.zarr", mode="r")
+    own = root[root.attrs["terasolve"]["generation"]]
+    folded, ranks = own["tree_reflectors"][:].astype(int), iter(own["tree_ranks"][:])
+    numbers, x = iter((folded >> 1) ^ -(folded & 1)), np.cos(np.arange(150))
+    coefficients = []
+
+    def node(leaves):
+        left = (len(leaves) + 1) // 2
+        v = np.r_[node(leaves[:left]), node(leaves[left:])] if len(leaves) > 1 else leaves[0]
+        for j in range(next(ranks)):
+            u = np.array([next(numbers) for _ in range(32 - j)], float)
+            u[0] += np.linalg.norm(u) * (1 if u[0] >= 0 else -1)
+            v[j:] -= 2 * u * (u @ v[j:]) / (u @ u)
+        coefficients.append(v[16:])
+        return v[:16]
+
+    top = node(np.pad((x * own["weights"][:])[own["tree_order"][:]], (0, 10)).reshape(5, 32))
+    C = M._blocks[0].as_entries()[0].load().to_scipy()
+    assert distance(C @ np.concatenate([*coefficients, top]), M @ x) < 1e-6
 
 
 def test_every_version_has_fixtures():

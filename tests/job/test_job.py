@@ -20,8 +20,13 @@ def tiny():
     return BASE | {"solve": {"damping": 1}, "report": {"checkerboard": False}}
 
 
-def test_a_night_reads_only_what_is_new(example, nightly_model):
-    example("survey")
+def test_a_night_reads_only_what_is_new(example):
+    for folder in ("at once", "survey"):
+        example(folder)
+        # A learned basis is that of the first night's rows, so it would differ between the two.
+        job = Path(folder, "nightly.toml")
+        job.write_text(job.read_text().replace("[compress]", '[compress]\nwavelet = "cdf97"'))
+    nightly_model = ts.run("at once/nightly.toml").x
     Path("later").mkdir()
     for file in ("blocks/day6.npy", "data/day6.csv"):
         shutil.move(f"survey/{file}", "later")

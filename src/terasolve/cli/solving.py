@@ -27,7 +27,8 @@ def solve(
     matrix: options.Matrix,
     b: options.Data,
     output: Annotated[
-        str, typer.Argument(help="The model's file: .npy, .csv, .nc, .zarr, .vtr, .vtk or .mod.")
+        str,
+        typer.Argument(help="The model's file: .npy, .csv, .nc, .zarr, .vtu, .vtr, .vtk or .mod."),
     ],
     figures: Annotated[str | None, typer.Option(help="A folder to draw figures in.")] = None,
     overwrite: options.Overwrite = False,

@@ -117,13 +117,14 @@ def read_inputs(file: JobFile) -> Inputs:
 def planning(file: JobFile, A: Operator) -> dict[str, Any]:
     """The options that leave a job's stages to `solve`, if the job names none.
 
-    Its model is held to the source's own as closely as with no plan. That cannot be done for
-    focusing, for a rank that is given, or for a source that is itself approximate.
+    Its model is held to the source's own as closely as with no plan. That cannot be done for a
+    rank that is given, or for a source that is itself approximate. Under focusing, a job's rtol
+    is not the model's accuracy.
     """
-    job = file.job
-    if job.compress or job.svd or job.solve.rank or job.outline().focusing or A._deviation():
+    job, focusing = file.job, file.job.outline().focusing
+    if job.compress or job.svd or job.solve.rank or A._deviation() or (focusing and job.solve.rtol):
         return {}
-    rtol = job.solve.rtol or (None if job.takes_factors else RTOL)
+    rtol = job.solve.rtol or (None if job.takes_factors or focusing else RTOL)
     return {"store": file.path(job.output), "rtol": rtol}
 
 

@@ -184,7 +184,7 @@ class Job(Table):
     output: str
     keep_runs: Count | None = None
     #: Formats to write the model in, beside .npy.
-    exports: list[Literal["csv", "nc", "vtr", "vtk", "mod"]] = Field(default=[])
+    exports: list[Literal["csv", "nc", "vtr", "vtk", "vtu", "mod"]] = Field(default=[])
     matrix: Matrix | None = None
     survey: Survey | None = None
     data: Data
