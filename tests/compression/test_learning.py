@@ -190,3 +190,17 @@ def test_thin_kernels_take_profiles(rng, depth_last):
     assert_holds(
         ts.compress(sparse, "M.zarr", grid=grid, wavelet="depth", tol=2e-4), matrix, tol=2e-4
     )
+
+
+@pytest.mark.parametrize(("dtype", "span"), [("float32", 1), ("float32", 1e30), ("float64", 1e60)])
+def test_a_tree_of_rows_and_weights_near_underflow(hills, rng, dtype, span):
+    grid, matrix, _ = hills
+    weights = span ** -rng.random(grid.columns)
+    matrix = (matrix[:40] * weights / np.abs(matrix).max()).astype(dtype)
+    if span == 1:
+        matrix[7] *= 1e-39
+    M = ts.compress(matrix, "M.zarr", grid=grid, weights=weights, wavelet="tree")
+    found, exact = (M.H @ np.eye(40)).T / weights, matrix / weights
+    errors = np.linalg.norm(found - exact, axis=1) / np.linalg.norm(exact, axis=1)
+    assert errors.max() <= 0.02
+    assert M.error == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.01)

@@ -211,3 +211,29 @@ def test_a_kept_basis_saves_passes_at_a_given_damping(case, monkeypatch, phase):
     assert kept.converged
     assert distance(kept.x, tikhonov(dense, b, 2, **terms)) < 1e-4
     assert kept.passes < 0.9 * plain.passes
+
+
+@pytest.fixture
+def blur(rng):
+    """Data so precise that the error of rough rows would pass for noise."""
+    t = np.linspace(0, 1, 2048)
+    G = np.exp(-((np.linspace(0, 1, 500)[:, None] - t) ** 2) / 0.03**2)
+    exact = G @ (np.sin(7 * t) + (t > 0.5))
+    sigma = 1e-3 * np.abs(exact).max()
+    return G, exact + sigma * rng.standard_normal(500), sigma
+
+
+def test_precise_data_get_rows_fine_enough_to_choose_the_damping(blur):
+    G, b, sigma = blur
+    plain = ts.solve(G, b, sigma=sigma)
+    r = ts.solve(counted(G)[0], b, sigma=sigma, rtol=0.01, **TIGHT)
+    assert r.converged
+    assert r.plan.tol <= 1e-3
+    assert distance(r.x, plain.x) < 0.01
+
+
+def test_rows_too_rough_to_choose_the_damping_are_named(blur):
+    G, b, sigma = blur
+    M = ts.compress(G, "M.zarr", tol=0.02, wavelet="cdf97")
+    with pytest.warns(ts.TerasolveWarning, match="too rough to find the noise level"):
+        assert not ts.solve(M, b, sigma=sigma, refine=G, rtol=0.01).converged

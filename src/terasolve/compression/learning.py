@@ -80,7 +80,8 @@ class Learner:
 
     @property
     def _tree_memory(self) -> int:
-        return 2 * NODE * self.columns.columns * matrix_dtype(self.encode.tol).itemsize
+        dtype = matrix_dtype(self.encode.space.weights, self.encode.tol)
+        return 2 * NODE * self.columns.columns * dtype.itemsize
 
     @property
     def _room(self) -> int:

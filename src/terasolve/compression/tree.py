@@ -52,9 +52,10 @@ def left_leaves(leaves: int) -> int:
     return (leaves + 1) // 2
 
 
-def matrix_dtype(tol: float | None) -> DType:
-    """Single precision, unless its rounding would eat into ``tol``."""
-    return np.dtype(np.float32 if tol is not None and tol >= 1e-4 else np.float64)
+def matrix_dtype(factors: Array | None, tol: float | None) -> DType:
+    """Single precision, unless its rounding would eat into ``tol``, or factors would underflow."""
+    in_range = factors is None or factors.min() > 1e-20 * factors.max()
+    return np.dtype(np.float32 if in_range and tol is not None and tol >= 1e-4 else np.float64)
 
 
 class Tree:
@@ -77,7 +78,7 @@ class Tree:
         cls, arrays: Mapping[str, Array], factors: Array | None, tol: float | None
     ) -> "Tree | None":
         own = {name: values for name, values in arrays.items() if name.startswith(TREE)}
-        return cls(own, factors, matrix_dtype(tol)) if own else None
+        return cls(own, factors, matrix_dtype(factors, tol)) if own else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Tree, self._given

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from terasolve.arrays import Array, Scratch, kernel, real_dtype
+from terasolve.arrays import Array, Scratch, double_dtype, kernel, real_dtype
 from terasolve.compression.coder import Coded, Coder, ExplicitRows, Space
 from terasolve.compression.tree import TREE
 from terasolve.compression.turning import HALF
@@ -14,6 +14,7 @@ from terasolve.operators.sparse import dense_values
 _BATCH_ROWS, _BATCH_BYTES = 16, 64 << 20
 #: Groups of coefficients too small to rank take at most this share of a row's budget.
 _UNRANKED = 0.25
+_IN_RANGE = 1e25
 
 
 class TreeCoder(Coder):
@@ -29,20 +30,25 @@ class TreeCoder(Coder):
     def code(self, rows: ExplicitRows, budgets: Array) -> Coded:
         space, tree, scratch, count = self.space, self._tree, self._scratch, rows.shape[0]
         values = dense_values(rows)
-        parts = 2 if space.dtype.kind == "c" else 1
+        dtype, parts = space.dtype, 2 if space.dtype.kind == "c" else 1
         norms = weighted_norms(values, space.factors)
-        out = scratch("tree", (count, tree.width), space.dtype)
+        scales = np.divide(1, norms, out=np.zeros(count), where=norms > 0)
+        # The kernel scales after the leaves, in a precision that such rows would overflow.
+        if ((scales > _IN_RANGE) | (norms > _IN_RANGE)).any():
+            values, scales = values * scales[:, None], np.ones(count)
+            dtype = double_dtype(dtype)
+        out = scratch("tree", (count, tree.width), dtype)
         groups = scratch("groups", (count, tree.width // HALF), np.int64)
         counts, lost = tree.analyse(
             values.view(real_dtype(values.dtype)).reshape(count, -1, parts),
-            np.divide(1, norms, out=np.zeros(count), where=norms > 0),
+            scales,
             budgets * (_UNRANKED / groups.shape[1] if self.keep is None else 0),
-            out.view(real_dtype(space.dtype)).reshape(count, -1, parts),
+            out.view(real_dtype(dtype)).reshape(count, -1, parts),
             groups,
             slice(0, parts),
         )
         indptr = HALF * np.cumsum([0, *counts])
-        left = scratch("left", (int(indptr[-1]),), space.dtype)
+        left = scratch("left", (int(indptr[-1]),), dtype)
         np.concatenate([row[: HALF * own] for row, own in zip(out, counts, strict=True)], out=left)
         kept = self._select(left, indptr, budgets - lost)
         which = np.repeat(np.arange(count), kept.counts), kept.places // HALF

@@ -17,6 +17,8 @@ from terasolve.solvers.solver import Goal, Iterate, Solver
 
 #: Of rtol, for a solve of squares whose operator's error must fit in the rest.
 _OWN_SHARE = 0.3
+#: A χ² so far under 1 shows that the noise level was within reach after all.
+_MISSED = 0.005
 
 
 def minimum(problem: Problem, solver: Solver, saved: Checkpoint, start: Iterate | None) -> Outcome:
@@ -65,4 +67,15 @@ def minimum(problem: Problem, solver: Solver, saved: Checkpoint, start: Iterate 
         for now, objective in steps:
             watch(now, objective, "refine")
     chosen = curve and replace(curve, chosen=objective.weight(name))
-    return Outcome(now, objective, ModelError(now.error), chosen, (doubt,))
+    result = Outcome(now, objective, ModelError(now.error), chosen, (doubt,))
+    if (
+        curve
+        and curve.rule == DISCREPANCY
+        and curve.chi2.min() > 1 > objective.fit(now.residual) + _MISSED
+    ):
+        why = (
+            f"The operator is too rough to find the noise level, so the {name} is too small: the "
+            f"full one fits to chi2 {objective.fit(now.residual):.3g}. Compress with a lower tol."
+        )
+        return replace(result, now=replace(now, converged=False), doubts=(), shortfall=why)
+    return result

@@ -175,6 +175,7 @@ def _cheapest(
         return passes(tol) + (solving + _COMPRESSING if tol != kept else min(solving, _SOLVING))
 
     tols = [tol for tol in (kept, *_TOLS) if tol and ahead.gain * tol <= _MOST_ERROR]
+    tols = [tol for tol in tols if tol <= max(ahead.roughest, _TOLS[-1])]
     tols = [tol for tol in tols if refinable or not passes(tol)]
     best = min(tols, key=cost, default=None)
     return best, passes(best) if best else 0

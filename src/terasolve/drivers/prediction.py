@@ -19,6 +19,9 @@ _GAIN_AT_DISCREPANCY, _GAIN_AT_OTHER_RULES = 1.3, 2.6
 _DAMPING_GROWTH = 0.7
 #: Iterations for each factor e of accuracy, over the root of the Hessian's condition number.
 _ITERATIONS = 0.17
+#: Rows may be wrong by so many times the noise's share of the data. On a Gaussian blur, the
+#: discrepancy rule chose a damping far too small from about 2 on.
+_OF_THE_NOISE = 0.6
 #: Of `Glimpse.roughness`. Rows under it compress, whatever the columns are.
 _SMOOTH = 0.7
 
@@ -30,6 +33,8 @@ class Prediction:
     #: The root of the condition number of the Hessian.
     stiffness: float
     smooth: bool
+    #: A rougher tol would hide the noise level from a rule that looks for it.
+    roughest: float = 1.0
 
     def iterations(self, rtol: float) -> int:
         """Of conjugate gradients."""
@@ -70,4 +75,11 @@ def predict(problem: Problem, b: Array, rows_from: Operator) -> Prediction:
         damping = problem.objective.damping
         alone = not any(term.operator for term in problem.objective.terms)
         gain *= max(1.0, ruled / damping) ** 0.5 if alone else 1.0
-    return Prediction(float(gain), float(1 + squares[-1] / share / damping) ** 0.5, smooth)
+    signal = np.mean(np.abs(d) ** 2)
+    if prior is None:
+        signal = np.mean(np.abs(b * K.precision) ** 2, axis=0).max()
+    roughest = (
+        _OF_THE_NOISE / signal**0.5 if noise_known and (rule or problem.outline.focusing) else 1
+    )
+    stiffness = float(1 + squares[-1] / share / damping) ** 0.5
+    return Prediction(float(gain), stiffness, smooth, float(roughest))

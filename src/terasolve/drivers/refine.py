@@ -32,6 +32,8 @@ _LEAST_SLACK = 1e-4
 #: The last rate is trusted with this factor to spare, and a foreseen one, which was 1.0 to 1.3
 #: times the true one on gravity and two classic problems, with that.
 SPARE_SEEN, SPARE_FORESEEN = 3, 1.5
+#: Moves that do not shrink at all are rounding errors, or a run that will not converge.
+_SLOWEST = 0.9
 #: A rate is wanted to a factor, not to digits.
 _ROUGH = Goal(0.5, 1000)
 
@@ -72,7 +74,9 @@ def refinements(
         # A rate is at least twice the first move, so it is foreseen only where it may be enough.
         if not history and 2 * moved**2 <= goal.rtol < moved and isinstance(solver, Iterative):
             rate = SPARE_FORESEEN * _foreseen_rate(solver, *start)
-        error = moved * min(1.0, rate) if squares else first
+        # Where the moves shrink slowly, those to come add up to more than the last.
+        shrinking = min(moved / last, _SLOWEST) if last else 0.0
+        error = moved * max(min(1.0, rate), shrinking / (1 - shrinking)) if squares else first
         if squares and new.converged and error <= goal.rtol < new.error:
             new = solver.minimise(objective, replace(inner, share=0), replace(new, history=[]))
         error = max(error, new.error)
