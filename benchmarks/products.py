@@ -14,10 +14,10 @@ from terasolve.cluster.runner import LocalRunner
 from terasolve.operators.operator import Operator
 
 
-def products(folder, stations=2048):
-    survey, path = stored_G(folder, stations)
-    A = ts.open_matrix(path, grid=survey.A.grid)
-    for tol in 0.001, 0.01:
+def products(folder):
+    for stations, tol in (2048, 0.001), (2048, 0.01), (8192, 0.01):
+        survey, path = stored_G(folder, stations)
+        A = ts.open_matrix(path, grid=survey.A.grid)
         M = ts.compress(A, fresh(folder / "M.zarr"), tol=tol, weights=survey.weights)
         loaded(M)
         tracemalloc.start()
@@ -27,16 +27,14 @@ def products(folder, stations=2048):
         entries = [block.as_entries()[0] for block in M._blocks]
         plain = loaded(Operator(entries, M.grid, M.dtype, M._origin, M._bases))
         sizes = f"{held / 1e6:.1f} MB", f"sparse rows {sum(b.nbytes for b in plain) / 1e6:.1f} MB"
-        each = held / M.nnz
-        yield Line(
-            f"M loaded, tol={tol}", *sizes, f"{each:.2f} bytes a coefficient", "≤ 3", each <= 3
-        )
+        each, name = held / M.nnz, f"m = {stations:,}, `{M._facts()['wavelet']}`, `tol={tol}`"
+        yield Line(f"M loaded, {name}", *sizes, f"{each:.2f} bytes a coefficient", "≤ 3", each <= 3)
         ours, peer = in_turns([fused(packed), fused(plain)])
         texts = (
             f"{1e9 * ours / M.nnz:.2f} ns a coefficient",
             f"sparse rows {1e9 * peer / M.nnz:.2f}",
         )
-        yield at_least(f"M and its adjoint × 1 column, tol={tol}, one core", *texts, peer / ours, 1)
+        yield at_least("it and its adjoint × 1 column, one core", *texts, peer / ours, 1)
     yield from many_columns(packed, plain, M.nnz)
 
 

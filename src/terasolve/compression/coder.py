@@ -36,6 +36,8 @@ class Space:
     weights: Array | None
     #: The type that transforms are computed in.
     dtype: DType
+    #: About the bytes of the rows that a thread may take through a tree together.
+    room: int
     tree: Tree | None = None
 
     @functools.cached_property
@@ -84,6 +86,8 @@ def taken(rows: ExplicitRows, which: Array) -> ExplicitRows:
 
 def joined(parts: Sequence[ExplicitRows]) -> ExplicitRows:
     """One below the other."""
+    if len(parts) == 1:
+        return parts[0]
     dense = [part.values for part in parts if isinstance(part, DenseRows)]
     if len(dense) == len(parts):
         return DenseRows(np.concatenate(dense))

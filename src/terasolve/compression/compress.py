@@ -44,6 +44,9 @@ _EPSILONS_FOR_VALUES = 8
 #: Source blocks of very long rows are short. Their rows are stored together, up to this many
 #: rows and bytes, so that a store has few files and a pass reuses its vectors in cache.
 _STORED_BLOCK_ROWS, _STORED_BLOCK_BYTES = 128, 16 << 20
+#: Of rows that go through a tree together. They are held three times, in the half of the working
+#: memory that the tree leaves.
+_BATCH_BYTES = 128 << 20
 
 
 @overload
@@ -134,10 +137,10 @@ def compress(  # type: ignore[misc]
 
     precise = tol is not None and tol < _EPSILONS_FOR_TRANSFORM * epsilon(operator.dtype)
     exact = tol is not None and tol < _EPSILONS_FOR_VALUES * epsilon(operator.dtype)
-    space = Space(
-        Layout(operator.grid), scaled, double_dtype(operator.dtype) if precise else operator.dtype
-    )
     placed, runner = explicit_blocks(operator, choose_runner(client, memory))
+    dtype = double_dtype(operator.dtype) if precise else operator.dtype
+    room = min(_BATCH_BYTES, runner.budget.working // (8 * runner.budget.threads))
+    space = Space(Layout(operator.grid), scaled, dtype, room)
     if (needed := 4 * operator.shape[1] * runner.budget.threads) > runner.budget.working:
         raise runner.budget.refuse("A factor for each column", needed, runner.budget.working)
     encode = BlockEncoder(

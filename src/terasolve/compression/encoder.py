@@ -18,12 +18,13 @@ from terasolve.compression.coder import (
     Space,
     entries_of,
     explicit,
+    joined,
     taken,
 )
 from terasolve.compression.sampling import spread
 from terasolve.compression.transform import DEPTH
 from terasolve.compression.tree import TREE
-from terasolve.compression.tree_coder import coder_for
+from terasolve.compression.tree_coder import coder_for, tree_batch
 from terasolve.operators.block import Rows
 from terasolve.operators.passes import Placed
 from terasolve.operators.sparse import index_dtype
@@ -74,8 +75,7 @@ class BlockEncoder:
         pending: list[Placed] = []
         parts: list[Coded] = []
         source_bytes, entry_bytes = 0, self.space.dtype.itemsize + 4
-        for item in group:
-            piece = explicit(next(loaded))
+        for items, piece in self._pieces(group, loaded):
             if self.exact:
                 yield _exactly(piece)
                 continue
@@ -83,18 +83,28 @@ class BlockEncoder:
                 rows, parts = self._begin(piece, scratch)
             else:
                 parts += rows.code(piece)
-            pending.append(item)
+            pending += items
             source_bytes += piece.nbytes
             size = entry_bytes * sum(part.kept.places.size for part in parts)
-            if item is not group[-1] and size < self.most_bytes:
+            if items[-1] is not group[-1] and size < self.most_bytes:
                 continue
             block = self._pack(Coded.joined(parts), rows.coder.wavelet)
             if rows.failed or (self.wavelet == AUTO and block.nbytes > source_bytes + _OVERHEAD):
-                yield from (_exactly(explicit(earlier.load())) for earlier in pending[:-1])
+                yield from (
+                    _exactly(explicit(earlier.load())) for earlier in pending[: -len(items)]
+                )
                 yield _exactly(piece)
             else:
                 yield block.with_facts(source_bytes=source_bytes)
             pending, parts, source_bytes, rows.failed = [], [], 0, False
+
+    def _pieces(
+        self, group: Sequence[Placed], loaded: Iterator[Rows]
+    ) -> Iterator[tuple[Sequence[Placed], ExplicitRows]]:
+        """Short blocks go through a tree together, since reading its matrices takes longest."""
+        wanted = tree_batch(self.space) if self.space.tree else 1
+        for span in spans(len(group), max(1, wanted // group[0].block.shape[0])):
+            yield group[span], joined([explicit(next(loaded)) for _ in group[span]])
 
     def size(self, wavelet: str, rows: ExplicitRows, scratch: Scratch) -> float:
         """About the bytes that one of these rows would be stored in, with the handicap."""

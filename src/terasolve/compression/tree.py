@@ -5,6 +5,7 @@ its 32 values by an orthogonal matrix, hands the first 16 to its parent, and lea
 coefficients. Nodes are numbered children first, so a stack holds all that is on its way up.
 """
 
+import functools
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -98,12 +99,29 @@ class Tree:
                 self._made = order, starts, self.nodes.slots, matrices
             return self._made
 
+    @property
+    def order(self) -> Array:
+        return self._parts()[0]
+
+    @functools.cached_property
+    def _unchanged(self) -> Array:
+        return np.arange(self.width, dtype=np.uint32)
+
     def analyse(
-        self, rows: Array, scales: Array, bars: Array, out: Array, groups: Array, lanes: slice
+        self,
+        rows: Array,
+        scales: Array,
+        bars: Array,
+        out: Array,
+        groups: Array,
+        lanes: slice,
+        *,
+        in_order: bool = False,
     ) -> tuple[Array, Array]:
         """The coefficients of scales[i] · rows[i], in groups of 16.
 
         ``rows`` is real, of shape (r, columns, parts), of which the parts ``lanes`` are taken.
+        With ``in_order``, its columns are those of `order`, and more may follow.
         Groups whose energy is under bars[i] are left out. The others go into ``out``, of shape
         (r, width, parts), and their numbers into ``groups``. Returns how many each row has, and
         the energy that it lost.
@@ -111,7 +129,9 @@ class Tree:
         counts, lost = np.zeros(len(rows), np.int64), np.zeros(len(rows))
         stack = aligned_empty((len(rows), lanes.stop - lanes.start, self.nodes.height), out.dtype)
         rows = np.ascontiguousarray(rows)
-        _analyse(rows, scales, bars, *self._parts(), stack, lanes.start, out, groups, counts, lost)
+        order, *nodes = self._parts()
+        tree = (self._unchanged if in_order else order, nodes[0], nodes[1], nodes[2])
+        _analyse(rows, scales, bars, *tree, stack, lanes.start, out, groups, counts, lost)
         return counts, lost
 
     def synthesise(self, coefficients: Array, out: Array, lanes: slice) -> None:
