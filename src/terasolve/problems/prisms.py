@@ -17,8 +17,8 @@ from terasolve.spaces.grid import Grid
 #: From the offsets of some corners along each axis, upward first, to the function there.
 Corners: TypeAlias = Callable[[Array, Array, Array, Scratch], Array]
 
-#: Corners at a time, so that their arguments stay in cache.
-_CORNERS = 1 << 15
+#: Corners at a time: their arguments stay in cache, and threads seldom wait for the interpreter.
+_CORNERS = 80_000
 #: A station in the plane of a face stands this far from it, which takes the one-sided limit.
 _HAIR = 1e-30
 
