@@ -104,7 +104,7 @@ def ratios(folder):
     yield ratio(folder, "G", survey.A, survey.weights, target=150)
     yield ratio(folder, "T", workload_T(1024))
     survey = ts.problems.gravity_survey(300, shape=(12, 24, 40))
-    yield ratio(folder, "the README's example", survey.A, survey.weights)
+    yield ratio(folder, "a small G", survey.A, survey.weights)
     if not public_data().is_dir():
         return
     for path in survey_jobs(folder):

@@ -15,6 +15,7 @@ from terasolve.operators.sparse import dense_values
 _BATCH_ROWS = 64
 #: Groups of coefficients too small to rank take at most this share of a row's budget.
 _UNRANKED = 0.25
+#: Norms beyond this, or under its inverse, leave single precision too little range.
 _IN_RANGE = 1e25
 
 
