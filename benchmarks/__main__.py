@@ -19,6 +19,7 @@ SUITE = {
     "learned": "learned.meshes",
     "sparse-rows": "compressing.sparse_rows",
     "solve": "solving.against_lsqr",
+    "in-memory": "solving.in_memory",
     "products": "products.products",
     "starting": "starting.starting",
     "scaling": "scaling.scaling",

@@ -25,77 +25,84 @@ def run_lsqr(operator, b, damping, iterations):
     return lsqr(operator, b, damping**0.5, atol=0, btol=0, conlim=0, iter_lim=iterations)[0]
 
 
-def against_lsqr(folder, stations=2048):
-    survey, path = stored_G(folder, stations)
-    A, w, d = ts.open_matrix(path, grid=survey.A.grid), survey.weights, survey.b / survey.sigma
-    K = dask.array.from_zarr(path).compute(scheduler="threads") / (survey.sigma * w)
-    values, vectors = np.linalg.eigh(K @ K.T)
-    damping = ts.solve(np.diag(values**0.5), vectors.T @ d, sigma=1).damping
-    exact = K.T @ (vectors @ (vectors.T @ d / (values + damping))) / w
-    # LSQR is told exactly when to stop. Its iterates are followed on the diagonal problem first.
-    lift = (K.T @ (vectors / values**0.5)) / w[:, None]
-    diagonal = scipy.sparse.diags_array(values**0.5)
-    counts = [
-        fewest(
-            lambda k, lift=lift: distance(
-                lift @ run_lsqr(diagonal, vectors.T @ d, damping, k), exact
-            ),
-            e,
-        )
-        for e in (1e-4, 0.02)
-    ]
-    del K, lift
+class Race:
+    """G at the damping that fits its noise, with the exact model and LSQR."""
 
-    terms = {"sigma": survey.sigma, "weights": w, "damping": damping}
+    def __init__(self, folder, stations=2048):
+        self.survey, self.path = survey, path = stored_G(folder, stations)
+        w, d = survey.weights, survey.b / survey.sigma
+        self.stored = dask.array.from_zarr(path)
+        K = self.stored.compute(scheduler="threads") / (survey.sigma * w)
+        values, vectors = np.linalg.eigh(K @ K.T)
+        damping = ts.solve(np.diag(values**0.5), vectors.T @ d, sigma=1).damping
+        self.exact = K.T @ (vectors @ (vectors.T @ d / (values + damping))) / w
+        self.terms = {"sigma": survey.sigma, "weights": w, "damping": damping}
+        diagonal = scipy.sparse.diags_array(values**0.5)
 
-    def ours(matrix, **options):
-        return ts.solve(matrix, survey.b, store=fresh(folder / "work"), **terms, **options).x
+        def error_after(count):
+            z = run_lsqr(diagonal, vectors.T @ d, damping, count)
+            return distance(K.T @ (vectors @ (z / values**0.5)) / w, self.exact)
 
-    def peer(array, iterations):
+        # LSQR is told exactly when to stop. Its iterates are followed on the diagonal problem.
+        self.counts = [fewest(error_after, wanted) for wanted in (1e-4, 0.02)]
+
+    def peer(self, array, iterations):
         """Products are in the array's own single precision, so it is never copied."""
+        sigma, w, damping = self.terms.values()
         operator = LinearOperator(
-            A.shape,
-            lambda z: np.asarray(array @ (z / w).astype("float32")) / survey.sigma,
-            lambda y: np.asarray(y.astype("float32") @ array) / (survey.sigma * w),
+            array.shape,
+            lambda z: np.asarray(array @ (z / w).astype("float32")) / sigma,
+            lambda y: np.asarray(y.astype("float32") @ array) / (sigma * w),
             dtype=float,
         )
-        return run_lsqr(operator, d, damping, iterations) / w
+        return run_lsqr(operator, self.survey.b / sigma, damping, iterations) / w
 
-    def describe(seconds, x, cpu):
-        return f"{seconds:.1f} s ({cpu:.1f} CPU s), error {distance(x, exact):.1e}"
+    def describe(self, seconds, x, cpu):
+        return f"{seconds:.1f} s ({cpu:.1f} CPU s), error {distance(x, self.exact):.1e}"
 
-    def against(work, run, name, other):
-        result = f"{other[0] / run[0]:.2f}× the speed, {run[2] / other[2]:.2f}× the CPU time"
-        return Line(work, describe(*run), f"{name}, {describe(*other)}", result)
 
-    stored, work = dask.array.from_zarr(path), "stored G to a model within"
+def against_lsqr(folder):
+    race, work = Race(folder), "stored G to a model within"
+    A, describe = ts.open_matrix(race.path, grid=race.survey.A.grid), race.describe
+
+    def ours(**options):
+        M = ts.compress(A, fresh(folder / "M.zarr"), tol=0.01, weights=race.survey.weights)
+        return ts.solve(M, race.survey.b, **race.terms, **options).x
+
     with workers(memory="4GB"):
         warm_up(folder)
-        peer(stored, 1)
+        race.peer(race.stored, 1)
         # With 1 GB a worker, A cannot stay loaded: it is streamed in every pass, as for the peer.
         runs = (
-            clocked(lambda: ours(A, rtol=1e-4, memory="1GB")),
-            clocked(lambda: ours(A, rtol=0.02, memory="1GB")),
+            clocked(lambda: ours(refine=A, rtol=1e-4, memory="1GB")),
+            clocked(lambda: ours(rtol=0.1)),
         )
-        for run, count, wanted, target in zip(runs, counts, ("1e-4", "2 %"), (10, 30), strict=True):
-            other = clocked(lambda count=count: peer(stored, count))
+        for run, count, wanted, target in zip(
+            runs, race.counts, ("1e-4", "2 %"), (10, 30), strict=True
+        ):
+            other = clocked(lambda count=count: race.peer(race.stored, count))
             beside = f"LSQR over a Dask array, {count} iterations, {describe(*other)}"
             yield at_least(f"{work} {wanted}", describe(*run), beside, other[0] / run[0], target)
-        other = clocked(lambda: peer(stored.persist(), counts[0]))
-        yield against(f"{work} 1e-4", runs[0], "LSQR over a persisted Dask array", other)
+        run, other = runs[0], clocked(lambda: race.peer(race.stored.persist(), race.counts[0]))
+        result = f"{other[0] / run[0]:.2f}× the speed, {run[2] / other[2]:.2f}× the CPU time"
+        beside = f"LSQR over a persisted Dask array, {describe(*other)}"
+        yield Line(f"{work} 1e-4", describe(*run), beside, result)
 
-    loading, array = timed(lambda: stored.compute(scheduler="threads"))
+
+def in_memory(folder):
+    race = Race(folder)
+    array, b = race.stored.compute(scheduler="threads"), race.survey.b
     # Single precision takes a few more iterations. Only the run that gets there is counted.
-    for count in np.ceil(counts[0] * 1.07 ** np.arange(12)).astype(int):
-        other = clocked(lambda count=count: peer(array, count))
-        if distance(other[1], exact) <= 1e-4:
+    for count in np.ceil(race.counts[0] * 1.07 ** np.arange(12)).astype(int):
+        other = clocked(lambda count=count: race.peer(array, count))
+        if distance(other[1], race.exact) <= 1e-4:
             break
-    name = f"LSQR on a NumPy array in memory, {count} iterations"
-    yield against(f"{work} 1e-4", runs[0], f"{name} after {loading:.1f} s to load it", other)
-    ts.solve(array[:8], survey.b[:8], **terms)
-    run = clocked(lambda: ours(array, grid=A.grid))
-    work, beside = "G in memory to a model within 1e-4, the one call", f"{name}, {describe(*other)}"
-    yield at_least(work, describe(*run), beside, other[0] / run[0], 1)
+    ts.solve(array[:8], b[:8], **race.terms)
+    options = {"store": fresh(folder / "work"), "grid": race.survey.A.grid, **race.terms}
+    run = clocked(lambda: ts.solve(array, b, **options).x)
+    beside = f"LSQR, {count} iterations, {race.describe(*other)}"
+    work = "G in memory to a model within 1e-4, the one call"
+    yield at_least(work, race.describe(*run), beside, other[0] / run[0], 1)
     yield small_and_dense(folder)
     if public_data().is_dir():
         yield australia(public_data() / "sw_australia_5s", folder / "work")
