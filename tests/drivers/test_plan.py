@@ -87,6 +87,7 @@ def test_light_damping_gets_a_finer_tol_and_a_dry_run_writes_nothing(case):
 def test_a_wrong_prediction_is_caught(case, monkeypatch):
     A, _, dense, b, terms = case
     monkeypatch.setattr(prediction, "_GAIN_AT_DISCREPANCY", 0.01)
+    monkeypatch.setattr(prediction, "_OF_THE_NOISE", np.inf)
     r = ts.solve(A, b, rtol=1e-3, **terms, **TIGHT)
     assert (r.plan.refinements, r.converged, r.chi2_from) == (0, True, "matrix")
     assert distance(r.x, tikhonov(dense, b, r.damping, **terms)) < 1e-3

@@ -121,7 +121,7 @@ class Profiles:
 
     @property
     def extra(self) -> int:
-        return len(self.frame) - self.frame.shape[1]
+        return math.prod(self.families.shape[:2])
 
 
 class Transform:
