@@ -126,7 +126,7 @@ def small_and_dense(folder):
 
 def beside_lsqr(work, ours, peer, exact):
     own, other = (f"{seconds:.2f} s, error {distance(x, exact):.0e}" for seconds, x in (ours, peer))
-    return at_least(work, own, f"LSQR {other}", peer[0] / ours[0], 1)
+    return at_least(work, own, f"LSQR {other}", peer[0] / ours[0], 1, "the speed")
 
 
 def australia(folder, store):
