@@ -11,6 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 from oracles import WideTikhonov, dense, distance, singular_values
 from processes import DEPLOY, background, free_port, latest, wait_for_port
+from proxy import proxy
 from real_data import clear_lake
 
 import terasolve as ts
@@ -107,6 +108,14 @@ def s3(s3_server):
     bucket = f"bucket-{uuid.uuid4().hex[:8]}"
     s3fs.S3FileSystem(**s3_server).mkdir(bucket)
     return f"s3://{bucket}", s3_server
+
+
+@pytest.fixture
+def far_s3(s3):
+    """The URL of a new bucket, options that reach it through a proxy, and that proxy."""
+    url, options = s3
+    with proxy(options["endpoint_url"]) as between:
+        yield url, {**options, "endpoint_url": between.url}, between
 
 
 @pytest.fixture(scope="session")
