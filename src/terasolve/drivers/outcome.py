@@ -25,3 +25,5 @@ class Outcome:
     #: It was near enough without the refinement that it could have had.
     spared: bool = False
     dropped: Array = field(default_factory=lambda: np.zeros(0, int))
+    #: The residual that the rows were judged by. ``now``'s is 0 in those that were dropped.
+    judged: Array | None = None

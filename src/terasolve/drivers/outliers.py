@@ -32,7 +32,8 @@ def without_outliers(
     for number in range(_MOST_ROUNDS):
         provisional = number < len(screens)
         outcome = solve((screens[number] if provisional else problem).without(dropped))
-        misses = np.abs(judge.misfit.residual(outcome.now.z))[:, 0]
+        residual = judge.misfit.residual(outcome.now.z)
+        misses = np.abs(residual)[:, 0]
         # At first the outliers spoil the whole fit, so the limit allows for its spread.
         spread = max(1.0, _MEDIAN_TO_SIGMA * float(np.median(misses))) if number < 2 else 1.0
         beyond = np.flatnonzero(misses > limit * spread)
@@ -48,7 +49,7 @@ def without_outliers(
     if dropped.size > _SUSPICIOUS_SHARE * misses.size:
         doubt = f"{dropped.size:,} of {misses.size:,} rows were dropped as outliers. Check sigma."
         outcome = replace(outcome, doubts=(*outcome.doubts, doubt))
-    return replace(outcome, dropped=dropped)
+    return replace(outcome, dropped=dropped, judged=residual)
 
 
 def _screens(problem: Problem) -> list[Problem]:

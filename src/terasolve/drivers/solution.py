@@ -85,6 +85,8 @@ class Solution(Described):
     method: str = ""
     penalties: tuple[Penalty, ...] = ()
     plan: Plan | None = None
+    #: A x − b in every row, dropped ones too, if the solve has it without another pass.
+    _residual: Array | None = None
 
     @classmethod
     def _joined(cls, columns: Sequence["Solution"]) -> "Solution":
@@ -103,6 +105,7 @@ class Solution(Described):
             model_error=max(each("model_error")),
             outliers=np.unique(np.concatenate(each("outliers"))),
             curve=None,
+            _residual=None,
             penalties=tuple(
                 replace(own[0], weight=float(np.median([penalty.weight for penalty in own])))
                 for own in zip(*each("penalties"), strict=True)

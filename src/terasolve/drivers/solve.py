@@ -108,7 +108,7 @@ def solve_with(operator: Operator, b: ArrayLike, given: Options, sparing: bool =
             return once(problem, start)
         return without_outliers(once, problem, 3.0 if given.outliers is True else given.outliers)
 
-    with operator._own_threads():
+    with operator._own_threads(), checkpoints.saved_on_failure():
         outcomes = each_column(run, problem, data, together=together)
     unchanged()
     if all(outcome.now.converged for outcome in outcomes):
@@ -134,6 +134,9 @@ def _solution(problem: Problem, given: Options, outcome: Outcome) -> Solution:
         warn(doubt)
     if given.misfit == "huber" and given.sigma is None and np.abs(now.residual).max() <= HUBER:
         warn(f"misfit has no effect: no row misses by {HUBER}, in the data's units. Give sigma.")
+    # A refined residual is that of an operator put right near the model, so it needs convergence.
+    own = now.residual if now.converged or not refined else None
+    residual = own if outcome.judged is None else outcome.judged
     # A radius has no weight.
     weights = {t.name: t.weight for t in outcome.objective.terms if not isinstance(t.loss, Ball)}
     return Solution(
@@ -157,4 +160,5 @@ def _solution(problem: Problem, given: Options, outcome: Outcome) -> Solution:
             replace(penalty, weight=weights.get(f"penalties[{number}]", 0.0))
             for number, penalty in enumerate(given.penalties or ())
         ),
+        _residual=None if residual is None else (residual / problem.matrix.precision)[:, 0],
     )

@@ -26,7 +26,7 @@ from terasolve.errors import TerasolveError, muted_warnings, warn
 from terasolve.fingerprint import fingerprint, joint_fingerprint
 from terasolve.formats.models import model_encoder, ubc_mesh
 from terasolve.job.clusters import cluster_for
-from terasolve.job.history import History
+from terasolve.job.history import Files, History
 from terasolve.job.inputs import Inputs, planning, read_inputs
 from terasolve.job.kinds import KIND_OF, idle
 from terasolve.job.loading import JobFile
@@ -36,14 +36,17 @@ from terasolve.objective.losses import Gaussian, Leading, Range, Square
 from terasolve.opening import open_matrix
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
-from terasolve.operators.verify import verify
+from terasolve.operators.verify import damage
 from terasolve.report import page
 from terasolve.store.chunks import Json
+from terasolve.store.remote import together
 from terasolve.store.secrets import scrubbed
 
 _PACKAGES = ("terasolve", "numpy", "scipy", "dask", "distributed", "zarr", "numba")
 #: The losses under which the model is linear in the data.
 _LINEAR = (Square, Gaussian, Leading, Range)
+#: What the record says of a stage that had nothing to do.
+_SKIPPED = {"skipped": True, "seconds": 0.0, "rows_read": 0, "warm_start": False}
 #: The keys of [solve] that a run's key holds even if they are left out, with their values then.
 _FORMAT_1 = {
     **dict.fromkeys(["damping", "roughness", "outliers", "method", "truncation", "rank", "bounds"]),
@@ -78,24 +81,22 @@ class Stages:
         self.record["finished"] = datetime.now(UTC).isoformat(timespec="seconds")
         return self.record
 
-    def work(self, client: Client | None) -> dict[str, bytes]:
+    def work(self, client: Client | None) -> Files:
         """The files of this run."""
         inputs = read_inputs(self.file)
         A, known = inputs.A, inputs.fingerprints()
         self.record["inputs"] = known
         self.record["matrix"] = A._facts()
+        tables = {"M.zarr": self.job.compress, "S.zarr": self.job.svd}
+        names = [name for name, table in tables.items() if table is not None]
+        if earlier := self._earlier(together(self.history.content, names)):
+            return self._repeat(inputs, *earlier)
         with cluster_for(self.job.cluster) if client is None else nullcontext(client) as running:
             self.where["client"] = running
             M = self._compress(inputs)
             S = self._svd(M)
-            options = self.job.model_dump(include={"compress", "svd", "report", "exports"})
-            options["solve"] = _as_in_format_1(self.job.solve.options())
             stores = [part._fingerprint() for part in (M, S) if part is not None and part is not A]
-            key = joint_fingerprint(
-                *known.values(), *stores, fingerprint(options, version("terasolve"))
-            )
-            self.record["key"] = key
-            if key is not None and (earlier := self.history.reusable(key)) is not None:
+            if earlier := self._earlier(stores):
                 return self._repeat(inputs, *earlier)
             solution = self._solve(inputs, M, S)
             if solution.plan and solution.plan.compressed:
@@ -111,7 +112,7 @@ class Stages:
                     inputs.b,
                     inputs.sigma,
                     inputs.weights,
-                    self._predicted(A if refined else M, solution),
+                    self._predicted(A if refined else M, inputs.b, solution),
                     self.job.report.label,
                     inputs.stations,
                 )
@@ -124,6 +125,14 @@ class Stages:
         report = page.report(self.job.report.title, self.job.report.notes, self.record, figures)
         pictures = {f"figures/{name}.png": content for name, content in figures.items()}
         return {**files, "report.html": report.encode(), **pictures}
+
+    def _earlier(self, stores: list[str | None]) -> tuple[Json, Files] | None:
+        """The latest run, if it had these inputs and options, and stores with these contents."""
+        options = self.job.model_dump(include={"compress", "svd", "report", "exports"})
+        options["solve"] = _as_in_format_1(self.job.solve.options())
+        known = *self.record["inputs"].values(), *stores
+        self.record["key"] = joint_fingerprint(*known, fingerprint(options, version("terasolve")))
+        return self.history.reusable(self.record["key"])
 
     @contextmanager
     def _stage(self, name: str) -> Iterator[Json]:
@@ -162,12 +171,11 @@ class Stages:
             (store, options), before = self._store("S.zarr"), None
             with suppress(TerasolveError):
                 found = open_matrix(store, **options)
-                fits = isinstance(found, LowRank) and (found.shape[1], found.dtype) == (
-                    M.shape[1],
-                    M.dtype,
-                )
-                if fits and not verify(store, client=self.where["client"], **options):
-                    before = found
+                fits = (found.shape[1], found.dtype) == (M.shape[1], M.dtype)
+                if isinstance(found, LowRank) and fits and (old := found._store):
+                    whole = self.history.untouched("S.zarr", old.manifest)
+                    runner = choose_runner(self.where["client"])
+                    before = None if damage(old.root, old.manifest, runner, whole) else found
             start = before if self.job.svd.method == "randomized" else None
             S: LowRank = svd(
                 M, store, start=start, **options, **self.job.svd.options(), **self.where
@@ -176,7 +184,7 @@ class Stages:
             same = (
                 before is not None
                 and before._store is not None
-                and before._store.manifest == S._store.manifest
+                and before._store.manifest["generation"] == S._store.manifest["generation"]
             )
             stage.update(
                 skipped=same,
@@ -253,14 +261,17 @@ class Stages:
             stage["correlation"] = board.correlation
         return board
 
-    def _predicted(self, M: Operator, solution: Solution) -> Array:
+    def _predicted(self, M: Operator, b: Array, solution: Solution) -> Array:
+        if solution._residual is not None:
+            return np.asarray(b + solution._residual)
         runner = choose_runner(**self.where)
         return M._passes(runner, resident=0).forward(solution.x[:, None])[:, 0]
 
-    def _repeat(self, inputs: Inputs, earlier: Json, files: dict[str, bytes]) -> dict[str, bytes]:
+    def _repeat(self, inputs: Inputs, earlier: Json, files: Files) -> Files:
         """Nothing has changed, so this run's results are the last one's."""
         for name, stage in earlier["stages"].items():
-            self.record["stages"].setdefault(name, {**stage, "skipped": True, "seconds": 0.0})
+            unchanged = {key: value for key, value in _SKIPPED.items() if key in stage}
+            self.record["stages"].setdefault(name, stage | unchanged)
         self.record["same_as"] = earlier.get("same_as", earlier["run"])
         # An option may have no effect, and so leave the key as it was.
         kept = [message for message in earlier["warnings"] if " has no effect: " not in message]
