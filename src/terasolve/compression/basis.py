@@ -39,7 +39,7 @@ class TreeBasis(_Threaded):
     """T = Q diag(w), where Q is orthogonal. The tree has the weights."""
 
     def __init__(self, tree: Tree) -> None:
-        self.tree, self.width = tree, tree.width
+        self.tree, self.width, self.nbytes = tree, tree.width, tree.nbytes
 
     def bind(self, runner: Runner) -> Self:
         bound = super().bind(runner)
@@ -85,6 +85,7 @@ class WaveletBasis(_Threaded):
                 )
             grid = Layout(grid)
         self.wavelet, self.layout, self.weights = wavelet, grid, weights
+        self.nbytes = sum(part.nbytes for part in (weights, grid.places) if part is not None)
 
     @property
     def width(self) -> int:

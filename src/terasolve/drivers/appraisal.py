@@ -204,7 +204,7 @@ def coverage(
     spread = checks.positive_vector(
         "sigma", 1 if sigma is None else sigma, operator.shape[0], "rows"
     )
-    placed, runner = explicit_blocks(operator, choose_runner(client, memory))
+    placed, runner = explicit_blocks(operator, choose_runner(client, memory), held=True)
     blocks = [(item, spread[item.start : item.stop] ** -2) for item in placed]
     return np.sqrt(runner.total(_column_squares, blocks, "coverage"))
 

@@ -184,7 +184,7 @@ def _cheapest(
 def _runner(A: Operator, given: Options) -> Runner:
     """The one whose memory would hold A."""
     runner = choose_runner(given.client, given.memory)
-    return runner if A._origin.portable else runner.here
+    return runner if A._origin.portable and not A._origin.spilled else runner.here
 
 
 def _left_alone(A: Operator, form: Outline, options: Options) -> str | None:

@@ -1,19 +1,25 @@
-"""Entries that arrive in any order, put in row order through a temporary file."""
+"""Entries that arrive in any order, put in row order through a temporary file.
+
+Only this process reads that file. A block that is sent to a worker takes its own rows along.
+"""
 
 import os
 import tempfile
 import threading
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import IO
 
 import numpy as np
 import scipy.sparse
 
 from terasolve.arrays import Array, DType, spans
-from terasolve.errors import InfrastructureError
+from terasolve.errors import InfrastructureError, TerasolveError
 from terasolve.fingerprint import fingerprint
 from terasolve.operators.block import Rows, Source, Stamps
 from terasolve.operators.dense import DenseRows
+from terasolve.operators.sources import ArraySource
 from terasolve.operators.sparse import SparseRows
 
 #: Rows are counted in this many bins, so that no array is as long as the matrix.
@@ -99,9 +105,71 @@ class EntrySpill:
             yield self._file.read(span.start * size, span.stop - span.start, self.record)
 
 
-class _SortedEntries(Source):
-    portable = False
+class _Spilled(Source):
+    spilled = True
+    _identity: object
 
+    @abstractmethod
+    def _fetch(self, start: int, stop: int) -> Source:
+        """These rows in memory. Whatever else they need is left to whoever reads them."""
+
+    def read(self, start: int, stop: int) -> Rows:
+        return self._fetch(start, stop).read(0, stop - start)
+
+    def part(self, start: int, stop: int) -> tuple[Source, int]:
+        try:
+            return self._fetch(start, stop), 0
+        except (TerasolveError, OSError) as error:
+            # Raised while a block is pickled, it would be reported as a failure to pickle.
+            return _Unreadable(error, self.shape, self.dtype), 0
+
+    def fingerprint(self, start: int, stop: int, stamps: Stamps) -> str:
+        return fingerprint(self._identity, start, stop)
+
+
+@dataclass
+class _Unreadable(Source):
+    error: Exception
+    shape: tuple[int, int]
+    dtype: DType
+
+    def read(self, start: int, stop: int) -> Rows:
+        raise self.error
+
+
+@dataclass
+class _Entries(Source):
+    """Entries in memory, in any order."""
+
+    records: Array
+    shape: tuple[int, int]
+    dtype: DType
+    dense: bool
+
+    def bytes_in(self, start: int, stop: int) -> int:
+        return self.records.nbytes * (stop - start) // self.shape[0] + 8 * (stop - start + 1)
+
+    def read(self, start: int, stop: int) -> Rows:
+        own = self.records if stop - start == self.shape[0] else _within(self.records, start, stop)
+        rows = scipy.sparse.coo_array(
+            (np.ascontiguousarray(own["value"]), (own["row"].copy(), own["column"].copy())),
+            (stop - start, self.shape[1]),
+        )
+        return (
+            DenseRows.of(rows.toarray(), self.dtype)
+            if self.dense
+            else SparseRows.of(rows, self.dtype)
+        )
+
+
+def _within(records: Array, start: int, stop: int) -> Array:
+    """The entries of these rows, which are numbered from 0 again."""
+    own: Array = records.compress((records["row"] >= start) & (records["row"] < stop))
+    own["row"] -= start
+    return own
+
+
+class _SortedEntries(_Spilled):
     def __init__(
         self,
         file: _Scratch,
@@ -120,29 +188,16 @@ class _SortedEntries(Source):
         first, last = np.interp([start, stop], self._rows, self._entries)
         return int((last - first) * self._record.itemsize) + 8 * (stop - start + 1)
 
-    def read(self, start: int, stop: int) -> Rows:
+    def _fetch(self, start: int, stop: int) -> Source:
         first = int(self._entries[np.searchsorted(self._rows, start, "right") - 1])
         last = int(self._entries[np.searchsorted(self._rows, stop)])
         records = self._file.read(first * self._record.itemsize, last - first, self._record)
-        inside = (records["row"] >= start) & (records["row"] < stop)
-        places = records["row"][inside] - start, records["column"][inside]
-        rows = scipy.sparse.coo_array(
-            (records["value"][inside], places), (stop - start, self.shape[1])
-        )
-        return (
-            DenseRows.of(rows.toarray(), self.dtype)
-            if self._dense
-            else SparseRows.of(rows, self.dtype)
-        )
-
-    def fingerprint(self, start: int, stop: int, stamps: Stamps) -> str:
-        return fingerprint(self._identity, start, stop)
+        shape = stop - start, self.shape[1]
+        return _Entries(_within(records, start, stop), shape, self.dtype, self._dense)
 
 
-class Transposed(Source):
+class Transposed(_Spilled):
     """A dense matrix that is stored column by column. It is turned once, when it is first read."""
-
-    portable = False
 
     def __init__(
         self,
@@ -162,7 +217,7 @@ class Transposed(Source):
         self._file: _Scratch | None = None
         self._lock = threading.Lock()
 
-    def read(self, start: int, stop: int) -> Rows:
+    def _fetch(self, start: int, stop: int) -> Source:
         height, size = self.shape[0], self.dtype.itemsize
         with self._lock:
             if self._file is None:
@@ -180,7 +235,4 @@ class Transposed(Source):
                 (panel.start * height + start * width) * size, len(rows) * width, self.dtype
             )
             rows[:, panel] = part.reshape(len(rows), width)
-        return DenseRows(rows)
-
-    def fingerprint(self, start: int, stop: int, stamps: Stamps) -> str:
-        return fingerprint(self._identity, start, stop)
+        return ArraySource(rows)

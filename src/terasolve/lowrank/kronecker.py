@@ -92,7 +92,7 @@ def kronecker(
     most = min(layout.outer[0] * layout.outer[1], size[0] * size[1])
     if rank is not None and checks.integer("rank", rank) > most:
         raise TerasolveError(f"rank={rank} is more terms than such blocks can need: {most:,}.")
-    placed, runner = explicit_blocks(operator, choose_runner(client, memory), dense=True)
+    placed, runner = explicit_blocks(operator, choose_runner(client, memory), dense=True, held=True)
     rng, limit = np.random.default_rng(checks.integer("seed", seed, least=0)), rank or most
     tried, passes = min(_FIRST_RANK, limit) if tol else limit, 0
     root = output_location(store, storage_options, operator)

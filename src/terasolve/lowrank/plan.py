@@ -65,7 +65,7 @@ def by_columns(
         batches = math.ceil(width / own)
     elif held and batches == 1:
         return None
-    if origin.in_memory or not origin.portable:
+    if origin.stays:
         runner = runner.here
     threads, half = runner.budget.threads, runner.spare // 2
     # Each thread has a sum, its next term and their total. The caller's QR is in double precision.
@@ -123,7 +123,7 @@ def own_batch(operator: Operator, runner: Runner, width: int, scratch: Location 
     Each way costs the bytes that its busiest link moves in a round.
     """
     origin, inside = operator._origin, runner.inside()
-    if scratch is None or runner.workers == 1 or origin.in_memory or not origin.portable:
+    if scratch is None or runner.workers == 1 or origin.stays:
         return 0
     tall = width * operator.shape[1] * operator.dtype.itemsize
     fits = inside.spare // operator._bytes_a_vector(inside)[inside]

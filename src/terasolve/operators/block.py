@@ -100,7 +100,8 @@ class _Cut(Block):
 class Basis(Protocol):
     """A right factor T that blocks share: a block's rows of the matrix are B T.
 
-    T is applied once a pass, by the caller, so workers only see plain matrices.
+    T is applied once a pass, by the caller, so workers only see plain matrices. One that works
+    unbound says how many bytes it is as ``nbytes``. Workers can then expand its blocks to entries.
     """
 
     def bind(self, runner: Runner) -> "Basis":
@@ -120,8 +121,8 @@ class Source(ABC):
     dtype: DType
     #: Ranges that start and stop at multiples of this read nothing twice.
     granule: int = 1
-    #: Whether a worker can read it. A spill is only on the machine that made it.
-    portable = True
+    #: Whether its rows are in this process's temporary files. Each `part` then holds its own.
+    spilled = False
     #: The user's name for what it computes, which another source may have too.
     version: str | None = None
     #: Facts for ``terasolve info``.

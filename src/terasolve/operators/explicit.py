@@ -1,6 +1,6 @@
 """The entries of any operator, for writing or compressing them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,16 +14,24 @@ from terasolve.operators.sparse import SparseRows
 
 
 def explicit_blocks(
-    operator: Operator, runner: Runner, *, dense: bool = False
+    operator: Operator, runner: Runner, *, dense: bool = False, held: bool = False
 ) -> tuple[list[Placed], Runner]:
     """Blocks that load as dense or sparse rows of the matrix itself, and where they can run.
 
-    With ``dense``, each is small enough to be made dense.
+    With ``dense``, each is small enough to be made dense. Spilled blocks take their rows along, so
+    they go through `Runner.map` a few at a time. ``held`` says that workers get whole shares.
     """
     blocks: list[Block] = []
     origin, bound = operator._origin, {}
     pairs = zip(operator._blocks, operator._bases, strict=True)
-    for block, basis in ((part, basis) for whole, basis in pairs for part in whole.as_entries()):
+    parts = [(part, basis) for whole, basis in pairs for part in whole.as_entries()]
+    travel = all(
+        block.explicit if basis is None else getattr(basis, "nbytes", np.inf) <= runner.budget.block
+        for block, basis in parts
+    )
+    if not (travel and origin.portable) or (held and origin.spilled):
+        runner = runner.here
+    for block, basis in parts:
         if basis is None and block.explicit:
             row_bytes = operator.shape[1] * operator.dtype.itemsize
             fits = not dense or block.shape[0] * row_bytes <= min(TARGET_BYTES, runner.budget.block)
@@ -32,12 +40,9 @@ def explicit_blocks(
             )
             continue
         if basis is not None and id(basis) not in bound:
-            bound[id(basis)] = basis.bind(runner.here)
+            bound[id(basis)] = basis.bind(runner) if runner is runner.here else basis
         shape = block.shape[0], operator.shape[1]
         blocks += row_ranges(_Expanded(block, bound.get(id(basis)), shape, operator.dtype))
-        origin = replace(origin, portable=False)
-    if not origin.portable:
-        runner = runner.here
     return Operator(blocks, operator.grid, operator.dtype, origin)._placed(runner)[0], runner
 
 
@@ -60,6 +65,10 @@ class _Expanded(Source):
 
     def bytes_in(self, start: int, stop: int) -> int:
         return (stop - start) * max(self.shape) * self.dtype.itemsize
+
+    def part(self, start: int, stop: int) -> tuple[Source, int]:
+        shape = stop - start, self.shape[1]
+        return _Expanded(self.block.cut(start, stop), self.basis, shape, self.dtype), 0
 
 
 @dataclass

@@ -48,6 +48,8 @@ class Origin:
     in_memory: bool = False
     #: The blocks can be sent to a worker.
     portable: bool = True
+    #: Some rows are in the caller's temporary files, and are read from there when a block is sent.
+    spilled: bool = False
     #: The rows cannot change, so they may stay loaded from one product to the next.
     immutable: bool = False
     #: Facts about the source for ``terasolve info``.
@@ -64,11 +66,17 @@ class Origin:
             tuple(location for origin in origins for location in origin.locations),
             in_memory=all(origin.in_memory for origin in origins),
             portable=all(origin.portable for origin in origins),
+            spilled=any(origin.spilled for origin in origins),
             immutable=all(origin.immutable for origin in origins),
             notes=tuple(note for origin in origins for note in origin.notes),
             watched=tuple(source for origin in origins for source in origin.watched),
             entry_checks=tuple(check for origin in origins for check in origin.entry_checks),
         )
+
+    @property
+    def stays(self) -> bool:
+        """Whether passes run in the caller, since a worker cannot fetch its share by itself."""
+        return self.in_memory or self.spilled or not self.portable
 
     def pinned(self) -> Callable[[], None]:
         """A check, for the end of a call that begins now, that the files have not changed."""
@@ -193,7 +201,7 @@ class Operator(Described, LinearOperator):  # type: ignore[misc]
         then read by the workers but kept here, since it is cheaper to move than the vectors.
         """
         here, wanted, unchanged = runner.here, runner, self._origin.pinned()
-        if self._origin.in_memory or not self._origin.portable:
+        if self._origin.stays:
             runner = here
         small = self._nbytes <= min(self._quicker_here(runner), resident * here.spare)
         lanes = here.budget.threads if small else runner.workers * runner.budget.threads

@@ -127,7 +127,8 @@ def from_file(
         kind,
         (location,),
         in_memory=isinstance(source.source, ArraySource | SparseSource),
-        portable=source.portable,
+        portable=source.spilled or not location.url.startswith("memory://"),
+        spilled=source.spilled,
         notes=source.notes,
         watched=(source,),
     )

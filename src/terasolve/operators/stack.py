@@ -179,6 +179,10 @@ class _Section:
 class _Sections:
     sections: list[_Section]
 
+    @property
+    def nbytes(self) -> float:
+        return sum(getattr(s.basis, "nbytes", np.inf) for s in self.sections if s.basis)
+
     def bind(self, runner: Runner) -> "_Sections":
         return _Sections(
             [

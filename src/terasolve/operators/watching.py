@@ -30,7 +30,7 @@ class Watched(Source):
         self._open: Callable[[], Source] | None = open
         self.shape, self.dtype = self.source.shape, self.source.dtype
         self.granule, self.notes = self.source.granule, self.source.notes
-        self.portable = self.source.portable and not location.url.startswith("memory://")
+        self.spilled = self.source.spilled
         self.seen, self._lock = self.look(), threading.Lock()
 
     def read(self, start: int, stop: int) -> Rows:
