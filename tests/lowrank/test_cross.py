@@ -2,9 +2,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+from distributed import Client
 from oracles import counted, dense, distance, entries, with_spectrum
 
 import terasolve as ts
+from terasolve.lowrank import cross
+from terasolve.operators import block
 
 
 @pytest.fixture(scope="module")
@@ -61,3 +64,21 @@ def test_born_entries_are_two_greens_functions():
     omega, far = 2 * np.pi * np.array([[5], [9]]), np.array([40, 50])
     exact = 8 * omega**2 * np.exp(1j * omega * (100 + far) / 1500) / (16 * np.pi**2 * 100 * far)
     np.testing.assert_allclose(A @ np.ones(1), exact.ravel(), rtol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["computed", "spilled", "compressed"])
+def test_the_workers_find_the_factors_that_the_caller_would(rng, cluster, kind, monkeypatch):
+    monkeypatch.setattr(block, "_SMALLER_TARGETS", {100_000_000: 16 * 60 * 8})
+    matrix = with_spectrum(rng, 330, 60, 0.8 ** np.arange(60))
+    np.save("A.npy", np.asfortranarray(matrix))
+    A = counted(matrix)[0] if kind == "computed" else ts.open_matrix("A.npy")
+    if kind == "compressed":
+        A = ts.compress(A, "M.zarr", tol=1e-6, wavelet="haar")
+    alone = ts.svd(A, tol=1e-2, method="cross")
+    # The caller can then factor no block, while the workers have their own copy of the module.
+    monkeypatch.setattr(cross, "_norm_from_below", None)
+    with Client(cluster):
+        S = ts.svd(A, tol=1e-2, method="cross")
+    assert 1e-3 < np.linalg.norm(entries(S) - matrix, 2) < 1e-2
+    np.testing.assert_allclose(entries(S), entries(alone), atol=1e-12)
+    assert S.error == pytest.approx(alone.error, rel=1e-10)

@@ -2,18 +2,20 @@
 
 Each block is projected on columns that span it. Neighbouring projections are stacked and projected
 again, up a tree. Every step is an orthogonal projection from the left, so the squares of their
-errors add up, and each is held to its rows' share of the tolerance.
+errors add up, and each is held to its rows' share of the tolerance. The tree depends on the
+blocks alone, so the result is the same on any workers.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from terasolve.arrays import Array, adjoint_of, double_dtype, norm, spans, triangle
 from terasolve.cluster.memory import Budget
-from terasolve.cluster.runner import Runner, Workplace
+from terasolve.cluster.progress import progress, unseen
+from terasolve.cluster.runner import Item, Runner, Workplace
 from terasolve.cluster.threads import read_ahead, side_by_side, watched
 from terasolve.lowrank.output import Triplets
 from terasolve.lowrank.pivoting import PIVOTING
@@ -29,6 +31,8 @@ _BLOCKS, _A_LEVEL = 0.4, 0.15
 _FAN = 4
 #: A stack, its copies in a QR factorization, and the result.
 _COPIES = 4
+#: Blocks for each thread that the caller sends out before it has their projections joined.
+_A_WAVE = 8
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,7 @@ class _Rules:
     tol: float
     span: Callable[[Array, float], Array]
     height: int
+    blocks: int
     budget: Budget
 
     def leaf(self, loaded: object) -> _Node:
@@ -110,25 +115,35 @@ class _Rules:
 
 @dataclass(frozen=True)
 class _Forest:
-    """Consecutive nodes that wait for enough neighbours."""
+    """Nodes that wait for their siblings, by their level and their number within it."""
 
     rules: _Rules
-    nodes: list[_Node]
+    nodes: dict[tuple[int, int], _Node]
 
-    def merged(self, later: "_Forest") -> "_Forest":
-        nodes = self.nodes + later.nodes
-        return replace(self, nodes=nodes if len(nodes) <= 2 * _FAN else [self.rules.joined(nodes)])
+    def merged(self, later: "_Forest", each: Callable[..., Iterable[_Node]] = map) -> "_Forest":
+        """Every whole family is joined, but for the root's. ``each`` maps that over a level."""
+        nodes, level, width = self.nodes | later.nodes, 0, self.rules.blocks
+        while width > _FAN:
+            whole = {}
+            for parent in sorted({number // _FAN for at, number in nodes if at == level}):
+                family = [(level, i) for i in range(_FAN * parent, min(_FAN * (parent + 1), width))]
+                if all(child in nodes for child in family):
+                    whole[level + 1, parent] = [nodes.pop(child) for child in family]
+            if whole:
+                nodes.update(zip(whole, each(self.rules.joined, [*whole.values()]), strict=True))
+            level, width = level + 1, -(-width // _FAN)
+        return replace(self, nodes=nodes)
 
 
 def cross_approximation(operator: Operator, runner: Runner, tol: float, pivoting: str) -> Triplets:
     """All triplets that were found. Their error is about half of tol · σ₁."""
     placed, runner = explicit_blocks(operator, runner, dense=True)
-    rules = _Rules(tol, PIVOTING[pivoting], operator.shape[0], runner.budget)
-    shares = [placed[run] for run in spans(len(placed), -(-len(placed) // runner.workers))]
-    own = [None] * len(shares)
-    forest = runner.fold(_grow, runner.place(shares), rules, own, "cross", len(placed))
-    top = replace(rules, budget=runner.here.budget).stacked(forest.nodes)
-    del forest
+    rules = _Rules(tol, PIVOTING[pivoting], operator.shape[0], len(placed), runner.budget)
+    if operator._origin.stays and runner is not runner.here:
+        nodes = _in_waves(placed, rules, runner, double_dtype(operator.dtype).itemsize).nodes
+    else:
+        nodes = _in_shares(placed, rules, runner).nodes
+    top = replace(rules, budget=runner.here.budget).stacked([nodes.pop(at) for at in sorted(nodes)])
     if not len(top.right):
         U, V = (np.eye(size, 1, dtype=operator.dtype) for size in operator.shape)
         return Triplets(Held(U), np.eye(1), np.zeros(1), Held(V), np.eye(1), np.zeros(2))
@@ -144,21 +159,52 @@ def cross_approximation(operator: Operator, runner: Runner, tol: float, pivoting
     return Triplets(Held(U), np.eye(s.size), s, Held(V), np.eye(s.size), np.sqrt(tails / tails[0]))
 
 
-def _grow(blocks: Sequence[Placed], rules: _Rules, _: None, workplace: Workplace) -> _Forest:
-    """Each thread takes a run of the worker's blocks."""
-    runs = [blocks[run] for run in spans(len(blocks), -(-len(blocks) // workplace.threads))]
+def _in_shares(placed: Sequence[Placed], rules: _Rules, runner: Runner) -> _Forest:
+    """Workers read their own rows, and only the top of the tree reaches the caller."""
+    shares = _runs(list(enumerate(placed)), runner.workers)
+    own = [None] * len(shares)
+    return runner.fold(_grow, runner.place(shares), rules, own, "cross", len(placed))
 
-    def grow(run: Sequence[Placed]) -> _Forest:
-        # Like the digits of a counter, each level holds fewer than a fan of nodes.
-        levels: list[tuple[int, _Node]] = []
-        for loaded in watched(read_ahead(Placed.load, run)):
-            levels.append((0, rules.leaf(loaded)))
+
+def _grow(
+    blocks: Sequence[tuple[int, Placed]], rules: _Rules, _: None, workplace: Workplace
+) -> _Forest:
+    """Each thread takes a run of the worker's numbered blocks."""
+
+    def grow(run: Sequence[tuple[int, Placed]]) -> _Forest:
+        forest, loaded = _Forest(rules, {}), read_ahead(Placed.load, [item for _, item in run])
+        for number, rows in enumerate(watched(loaded), run[0][0]):
+            forest = forest.merged(_Forest(rules, {(0, number): rules.leaf(rows)}))
             workplace.tick()
-            while len(levels) >= _FAN and levels[-_FAN][0] == levels[-1][0]:
-                levels[-_FAN:] = [(levels[-1][0] + 1, rules.joined([n for _, n in levels[-_FAN:]]))]
-        return _Forest(rules, [rules.joined([node for _, node in levels])])
+        return forest
 
-    return functools.reduce(_Forest.merged, side_by_side(grow, runs, workplace.threads))
+    forests = side_by_side(grow, _runs(blocks, workplace.threads), workplace.threads)
+    return functools.reduce(_Forest.merged, forests)
+
+
+def _runs(items: Sequence[Item], count: int) -> list[Sequence[Item]]:
+    return [items[run] for run in spans(len(items), -(-len(items) // count))]
+
+
+def _in_waves(placed: Sequence[Placed], rules: _Rules, runner: Runner, itemsize: int) -> _Forest:
+    """The rows are the caller's. It sends out as many blocks as it can hold the projections of."""
+    rows, n = max(item.block.shape[0] for item in placed), placed[0].block.shape[1]
+    # At worst a projection is as large as the block, and so is its part of a join.
+    fit = runner.here.spare // (2 * itemsize * min(rows, n) * (rows + n))
+    step = max(1, min(fit, _A_WAVE * runner.workers * runner.budget.threads))
+    forest, join = _Forest(rules, {}), functools.partial(runner.map, label="join")
+    with progress("cross", len(placed)) as shown, unseen():
+        for wave in spans(len(placed), step):
+            leaves = runner.map(functools.partial(_leaf, rules), placed[wave], "cross")
+            numbered = {(0, number): leaf for number, leaf in enumerate(leaves, wave.start)}
+            forest = forest.merged(_Forest(rules, numbered), join)
+            shown.advance(len(leaves))
+            del leaves, numbered
+    return forest
+
+
+def _leaf(rules: _Rules, item: Placed) -> _Node:
+    return rules.leaf(item.load())
 
 
 def _norm_from_below(block: Array) -> float:
