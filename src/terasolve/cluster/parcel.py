@@ -30,6 +30,10 @@ class Parcel:
 
     @functools.cached_property
     def value(self) -> Any:
+        return self.opened()
+
+    def opened(self) -> Any:
+        """A copy of the value."""
         try:
             return pickle.loads(self._header, buffers=self._buffers)
         except (ImportError, AttributeError) as error:

@@ -8,10 +8,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeVar
 
+import numpy as np
 from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
-from terasolve.arrays import Array, spans
+from terasolve.arrays import Array
+from terasolve.cluster.deal import Deal
 from terasolve.cluster.memory import Budget, MemoryLike, parse_memory
 from terasolve.cluster.progress import progress
 from terasolve.cluster.threads import in_lanes, side_by_side
@@ -40,12 +42,20 @@ class Workplace:
 
 
 class Runner(ABC):
-    """Runs functions on workers: `map` for independent items, `fold` for sums over shares."""
+    """Runs functions on workers: `map` for independent items; `fold` and `spread` for sums."""
 
+    #: How many there were when they were last counted.
     workers: int
     #: The budget of each worker.
     budget: Budget
     _reserved = 0
+
+    def __init__(self) -> None:
+        self._deals: dict[object, Deal[Any]] = {}
+
+    def count_workers(self) -> int:
+        """Bring ``workers`` up to date."""
+        return self.workers
 
     @property
     def spare(self) -> int:
@@ -70,9 +80,27 @@ class Runner(ABC):
 
     def total(self, function: Callable[[Item], Array], items: Sequence[Item], label: str) -> Array:
         """The sum of ``function`` over the items. Each worker adds up its own first."""
-        runs = [items[run] for run in spans(len(items), -(-len(items) // self.workers))]
-        placed = self.place(runs)
-        return self.fold(_add_up, placed, function, [None] * len(runs), label, len(items)).value
+        return self.share_out(_add_up, function, None, items, label, len(items)).value
+
+    def share_out(
+        self,
+        function: Callable[[Any, Any, Sequence[Item], Workplace], Part],
+        common: Any,
+        placed: Any,
+        items: Sequence[Item],
+        label: str,
+        steps: int,
+        stride: int | None = None,
+    ) -> Part:
+        """`spread` ``function(common, placed, some items, workplace)`` over items of equal cost.
+
+        Calls that are alike share a `Deal`, and so what it learns of the workers' speeds.
+        """
+        key = function, label, len(items), stride
+        deal = self._deals.setdefault(key, Deal(np.ones(len(items)), stride))
+        return self.spread(
+            function, deal, common, lambda run, _: (placed, items[run]), label, steps
+        )
 
     @property
     @abstractmethod
@@ -87,7 +115,10 @@ class Runner(ABC):
 
     @abstractmethod
     def place(self, shares: Sequence[Any]) -> Sequence[Any]:
-        """Give one object to each worker, to stay there while the returned handles live."""
+        """A handle for each object. A worker that is given one keeps a copy while the handle lives.
+
+        It has one copy of an object however often that is listed, or whose work it takes over.
+        """
 
     @abstractmethod
     def fold(
@@ -101,6 +132,22 @@ class Runner(ABC):
     ) -> Part:
         """Merge ``function(share, common, own[i], workplace)`` over the placed shares."""
 
+    @abstractmethod
+    def spread(
+        self,
+        function: Callable[..., Part],
+        deal: Deal[Any],
+        common: Any,
+        arguments: Callable[[slice, slice], Sequence[Any]],
+        label: str,
+        steps: int,
+    ) -> Part:
+        """Merge ``function(common, *arguments(span, hand), workplace)`` over spans of the items.
+
+        ``hand`` is what the worker was dealt. A span lies outside it if it is another's that was
+        lost or late, so parts may be merged in any order. Arguments may be handles from `place`.
+        """
+
 
 class LocalRunner(Runner):
     """One worker: this process, with a thread for each core."""
@@ -109,6 +156,7 @@ class LocalRunner(Runner):
     workplace: Workplace | None = None
 
     def __init__(self, memory: MemoryLike = None) -> None:
+        super().__init__()
         self.workers = 1
         # By default leave half the machine to everything else that runs on it.
         total = MEMORY_LIMIT // 2 if memory is None else parse_memory(memory)
@@ -142,11 +190,27 @@ class LocalRunner(Runner):
         label: str,
         steps: int,
     ) -> Part:
+        return self._call(function, (placed[0], common, own[0]), label, steps)
+
+    def spread(
+        self,
+        function: Callable[..., Part],
+        deal: Deal[Any],
+        common: Any,
+        arguments: Callable[[slice, slice], Sequence[Any]],
+        label: str,
+        steps: int,
+    ) -> Part:
+        whole = slice(0, deal.count)
+        return self._call(function, (common, *arguments(whole, whole)), label, steps)
+
+    def _call(
+        self, function: Callable[..., Part], arguments: Sequence[Any], label: str, steps: int
+    ) -> Part:
         if self.workplace is not None:
-            return function(placed[0], common, own[0], self.workplace)
+            return function(*arguments, self.workplace)
         with progress(label, steps) as shown:
-            workplace = Workplace(self.budget.threads, shown.advance)
-            return function(placed[0], common, own[0], workplace)
+            return function(*arguments, Workplace(self.budget.threads, shown.advance))
 
 
 @dataclass(frozen=True)
@@ -158,7 +222,7 @@ class _Sum:
 
 
 def _add_up(
-    items: Sequence[Item], function: Callable[[Item], Array], _: None, workplace: Workplace
+    function: Callable[[Item], Array], _: None, items: Sequence[Item], workplace: Workplace
 ) -> _Sum:
     def lane(own: Sequence[Item], abandoned: Callable[[], bool]) -> Array:
         total = function(own[0])

@@ -1,7 +1,8 @@
 """Every process of a cluster must run the same terasolve."""
 
+import functools
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable
 from importlib.metadata import version
 
 from distributed import Client
@@ -11,9 +12,28 @@ from terasolve.errors import TerasolveError
 _checked: weakref.WeakKeyDictionary[Client, set[str]] = weakref.WeakKeyDictionary()
 
 
-def check_versions(client: Client, workers: Sequence[str]) -> None:
-    """Ask the scheduler and each new worker, once."""
+async def check_scheduler(client: Client) -> None:
+    """It is asked once for each client."""
+    if client not in _checked:
+        if complaint := _complaint("The scheduler", await client.run_on_scheduler(_question())):
+            raise TerasolveError(complaint)
+        _checked.setdefault(client, set())
 
+
+async def worker_complaint(client: Client, address: str) -> str | None:
+    """What is wrong with a worker's installation. One that has passed is not asked again."""
+    if address in _checked[client]:
+        return None
+    try:
+        theirs = (await client.run(_question(), workers=[address]))[address]
+    except Exception:  # It died meanwhile, which the scheduler will tell.
+        return None
+    if not (complaint := _complaint(f"The worker {address}", theirs)):
+        _checked[client].add(address)
+    return complaint
+
+
+def _question() -> Callable[[], str]:
     # A nested function travels by value, so it also runs where terasolve is missing.
     def installed() -> str:
         try:
@@ -23,15 +43,18 @@ def check_versions(client: Client, workers: Sequence[str]) -> None:
         except ImportError as error:
             return f"no working terasolve ({error})"
 
-    seen, ours = _checked.setdefault(client, set()), f"terasolve {version('terasolve')}"
-    found = {} if seen else {"The scheduler": client.run_on_scheduler(installed)}
-    if new := [address for address in workers if address not in seen]:
-        answers = client.run(installed, workers=new, on_error="ignore")
-        found |= {f"The worker {address}": answer for address, answer in answers.items()}
-    for who, theirs in found.items():
-        if theirs != ours:
-            raise TerasolveError(
-                f"{who} has {theirs}, but this is {ours}. Install the same version on the "
-                "scheduler and on every worker, or run them from the same image."
-            )
-    seen.update(workers)
+    return installed
+
+
+@functools.cache
+def _ours() -> str:
+    return f"terasolve {version('terasolve')}"
+
+
+def _complaint(who: str, theirs: str) -> str | None:
+    if theirs == _ours():
+        return None
+    return (
+        f"{who} has {theirs}, but this is {_ours()}. Install the same version on the "
+        "scheduler and on every worker, or run them from the same image."
+    )

@@ -1,7 +1,8 @@
 """The state of a long solve, so that a killed one goes on where it was."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from terasolve.arrays import Array
 from terasolve.drivers.options import Options
 from terasolve.drivers.rules import Choice, Curve
 from terasolve.drivers.statement import Problem
-from terasolve.errors import TerasolveError, warn
+from terasolve.errors import InfrastructureError, TerasolveError, warn
 from terasolve.fingerprint import fingerprint, joint_fingerprint
 from terasolve.objective.features import DAMPING, SMOOTHING
 from terasolve.operators.writing import output_location
@@ -35,32 +36,46 @@ class Checkpoint:
         self._file, self._pace = file, Pace()
         self.facts, self.arrays = (file and load_state(file)) or ({}, {})
         self.stage: str | None = self.facts.get("stage")
+        #: Whether there is a file to go on from.
+        self.written = self.stage is not None
+        self._unsaved: tuple[str, Callable[[], State]] | None = None
 
     def offer(self, stage: str, nbytes: int, state: Callable[[], State]) -> None:
-        """Save the state if enough work has gone into it since the last time."""
+        """Save the state if enough work has gone into it since the last time.
 
-        def save() -> None:
-            assert self._file is not None
+        ``state`` may also be called later, if a pass fails before the next offer.
+        """
+        if self._file is not None:
+            self._unsaved = stage, state
+            self._pace.maybe(nbytes, self.save)
+
+    def save(self) -> None:
+        """Write the latest state, unless that has been done."""
+        if self._file is not None and self._unsaved is not None:
+            (stage, state), self._unsaved = self._unsaved, None
             facts, arrays = state()
             save_state(self._file, {**facts, "stage": stage}, arrays)
-
-        if self._file is not None:
-            self._pace.maybe(nbytes, save)
+            self.written = True
 
     def offer_iterate(
         self, stage: str, now: Iterate, weight: float, choice: Choice | None = None, **more: Array
     ) -> None:
         """``weight`` is the one that a rule chose, and else the damping."""
+        if self._file is None:
+            return
         arrays = {f"multiplier_{name}": y for name, y in now.multipliers.items()} | more
+        # Solvers change their iterate in place, and may fail halfway through a step.
+        arrays = {name: np.array(v) for name, v in dict(arrays, z=now.z).items()}
+        arrays["residual"], history = -now.residual, list(now.history)
 
         def state() -> State:
             parts: dict[str, Any] = {} if choice is None else asdict(choice.curve)
             curve = {f"curve_{k}": v for k, v in parts.items() if isinstance(v, np.ndarray)}
             plain = {k: v for k, v in parts.items() if not isinstance(v, np.ndarray)}
-            facts = {"damping": weight, "history": now.history, "doubt": choice and choice.doubt}
-            return facts | {"curve": plain}, dict(arrays, z=now.z, residual=-now.residual, **curve)
+            facts = {"damping": weight, "history": history, "doubt": choice and choice.doubt}
+            return facts | {"curve": plain}, arrays | curve
 
-        self.offer(stage, sum(v.nbytes for v in (now.z, now.residual, *arrays.values())), state)
+        self.offer(stage, sum(v.nbytes for v in arrays.values()), state)
 
     def iterate(self) -> Iterate:
         now = Iterate(self.arrays["z"], -self.arrays["residual"])
@@ -80,6 +95,7 @@ class Checkpoints:
 
     def __init__(self, problem: Problem, given: Options) -> None:
         self._folder, method = None, problem.outline.method
+        self._begun: list[Checkpoint] = []
         if given.checkpoint is None or "checkpoint" not in METHODS[method].accepts:
             return
         matrix, full = problem.matrix.operator, [problem.full.operator] if problem.full else []
@@ -109,7 +125,24 @@ class Checkpoints:
             if not term.squared or term.name not in (SMOOTHING, DAMPING):
                 sizes = [getattr(term.loss, name, None) for name in ("p", "radius")]
                 key += [repr((term.name, term.weight, *sizes)), term.target]
-        return Checkpoint(self._folder / f"solve-{fingerprint(self._matrices, *key)}.npz")
+        name = f"solve-{fingerprint(self._matrices, *key)}.npz"
+        self._begun.append(Checkpoint(self._folder / name))
+        return self._begun[-1]
+
+    @contextmanager
+    def saved_on_failure(self) -> Iterator[None]:
+        """If the cluster or the storage fails, keep the latest states and say so."""
+        try:
+            yield
+        except InfrastructureError as error:
+            try:
+                for checkpoint in self._begun:
+                    checkpoint.save()
+            except TerasolveError:
+                raise error from error.__cause__
+            if any(checkpoint.written for checkpoint in self._begun):
+                error.args = (f"{error} A rerun goes on from the checkpoint in {self._folder}.",)
+            raise
 
     def clear(self) -> None:
         """Delete our own files, and nothing else."""

@@ -65,13 +65,14 @@ class Bidiagonal:
 
     def advance(self, r: Array, back: Array) -> None:
         alpha, beta, below = self.alphas[-1], norm(r), []
-        if self.probes is not None:
-            self.seen.append((adjoint_of(image := r + alpha * self._u) @ self.probes)[0])
-            self.images += [image[:, 0]] if self.below else []
         for (factor, L), u in zip(self.below, self._below, strict=True):
             part, more = L.fused(self._v, None if u is None else alpha / factor * u)
             below.append(factor * part)
             back, beta = back + factor**2 * more, float(np.hypot(beta, norm(below[-1])))
+        # Nothing changes before the last pass has been made, so a failed one leaves a whole state.
+        if self.probes is not None:
+            self.seen.append((adjoint_of(image := r + alpha * self._u) @ self.probes)[0])
+            self.images += [image[:, 0]] if self.below else []
         self.betas.append(beta if beta > _BREAKDOWN * max(self.alphas) else 0.0)
         if self.betas[-1]:
             self._u, self._v = r / beta, back / beta - beta * self._v

@@ -41,8 +41,7 @@ class ByColumns:
         self._panels = _Panels(self._copy, self.shape[0], runner.budget.block)
         self._bases = None
         if bases != [None]:
-            own = _Bases(bases, starts, self._copy, runner.inside())
-            self._bases = runner.place([own] * runner.workers)
+            (self._bases,) = runner.place([_Bases(bases, starts, self._copy, runner.inside())])
         #: How often each entry has been read, from the source or from the copy.
         self.count = 1
 
@@ -108,10 +107,8 @@ class ByColumns:
         assert self._bases is not None
         batches = given.batches if isinstance(given, _Coefficients) else None
         batches = batches or spans(given.shape[1], self.plan.batch)
-        workers = self._bases[: len(batches)]
-        own = [batches[first :: len(workers)] for first in range(len(workers))]
         job = given, result, scale
-        self.plan.runner.fold(_transform, workers, job, own, "basis", len(batches))
+        self.plan.runner.share_out(_transform, job, self._bases, batches, "basis", len(batches))
         return result
 
 
@@ -232,8 +229,8 @@ class _Bases:
 
 
 def _transform(
-    bases: _Bases,
     job: tuple[Tall | _Coefficients, Tiled | _Coefficients, float],
+    bases: _Bases,
     batches: Sequence[slice],
     workplace: Workplace,
 ) -> Done:

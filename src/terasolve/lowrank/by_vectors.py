@@ -21,8 +21,7 @@ class ByVectors:
 
     def __init__(self, operator: Operator, runner: Runner, batch: int) -> None:
         self._runner, self._blocks, self.batch = runner, len(operator._blocks), batch
-        reader = _Reader(operator, runner.inside(), batch)
-        self._readers = runner.place([reader] * runner.workers)
+        (self._reader,) = runner.place([_Reader(operator, runner.inside(), batch)])
 
     def fused(self, X: Tall, Y: Held | Tiled, Z: Held | Tiled, scale: float) -> int:
         """Y = scale · A X and Z = scale · Aᴴ Y. Returns the passes made."""
@@ -34,10 +33,8 @@ class ByVectors:
 
     def _run(self, job: "_Job") -> int:
         batches = spans(job.given.shape[1], self.batch)
-        readers = self._readers[: len(batches)]
-        own = [batches[first :: len(readers)] for first in range(len(readers))]
         steps = len(batches) * self._blocks
-        return self._runner.fold(_work, readers, job, own, "pass", steps).passes
+        return self._runner.share_out(_work, job, self._reader, batches, "pass", steps, 1).passes
 
 
 @dataclass(frozen=True)
@@ -72,7 +69,7 @@ class _Reader:
         return self.operator._passes(self.runner, resident=max(left, 0))
 
 
-def _work(reader: _Reader, job: _Job, batches: Sequence[slice], workplace: Workplace) -> Done:
+def _work(job: _Job, reader: _Reader, batches: Sequence[slice], workplace: Workplace) -> Done:
     reader.runner.workplace = workplace
     for batch in batches:
         if job.Y is None:

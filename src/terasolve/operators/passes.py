@@ -1,47 +1,40 @@
 """One pass over the row blocks: forward, adjoint, or both in a single visit to each block."""
 
-import itertools
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from terasolve.arrays import Array, DType, aligned_empty, aligned_zeros, real_dtype
+from terasolve.arrays import Array, DType, real_dtype, spans
+from terasolve.cluster.deal import Deal
 from terasolve.cluster.runner import Runner, Workplace
-from terasolve.cluster.threads import in_lanes, read_ahead
-from terasolve.operators.block import Basis, Block, Rows, load_finite
+from terasolve.operators.block import Basis
+from terasolve.operators.shares import (
+    WORTH_THREADS,
+    Outcome,
+    Placed,
+    Request,
+    Scale,
+    Share,
+    Shelf,
+    multiply,
+    visit,
+)
 
-#: A factor for each row, as an (m, 1) or (m, l) array, or one for all.
-Scale: TypeAlias = Array | float | None
+__all__ = ["Passes", "Placed", "Scale", "bytes_a_vector", "multiply", "whole_registers"]
 
-#: Below this many bytes of blocks times vectors, starting threads costs more than it saves.
-_WORTH_THREADS = 8 << 20
 _UNWATCHED = Workplace(1, lambda: None)
-
-
-@dataclass(frozen=True)
-class Placed:
-    """A block, where it starts in its matrix, and the number of its basis."""
-
-    block: Block
-    start: int
-    basis: int
-
-    @property
-    def stop(self) -> int:
-        return self.start + self.block.shape[0]
-
-    def load(self) -> Rows:
-        return load_finite(self.block, self.start)
+#: A streamed share is taken in up to so many pieces, which idle workers can take over. Each has
+#: at least so many bytes, and so many blocks a thread, that its start and end cost little.
+_PIECES, _PIECE_BYTES, _PIECE_BLOCKS = 16, 512 << 20, 16
 
 
 class Passes:
     """A matrix made ready for repeated passes on a runner.
 
-    Each worker gets a share of consecutive blocks once, and keeps as many of them loaded as the
-    share ``resident`` of its spare memory holds, for as long as this object lives.
+    Each worker is dealt consecutive blocks, and keeps as many of them loaded as the share
+    ``resident`` of its spare memory holds, for as long as this object lives. They are dealt again
+    when workers come, go or lag.
     ``unchanged`` is called after each pass that has read its source.
     """
 
@@ -60,23 +53,31 @@ class Passes:
         #: Passes made so far.
         self.count = 0
         self._bases = bases
-        self._blocks = len(placed)
+        self._placed, self._workers = list(placed), runner.workers
         #: The length of the vectors that a worker holds for one column of a pass.
         self._width = sum({item.basis: item.block.shape[1] for item in placed}.values())
-        dealt = _deal(placed, runner.workers)
-        #: The bytes of the largest share, and how many of them may stay loaded.
-        self.share_bytes = max(sum(item.block.nbytes for item in blocks) for blocks in dealt)
+        self._deal: Deal[Any] = Deal([item.block.nbytes + 1 for item in placed])
+        even = self._deal.cut([1.0] * runner.workers)
+        #: The bytes of the largest share at first, and how many a worker may keep loaded.
+        self.share_bytes = self._largest = max(map(self._bytes, even))
+        self._in_memory, self._most = resident is None, int((resident or 0) * runner.spare)
         self.resident = (
             self.share_bytes
             if resident is None
             else runner.reserve(self.share_bytes, resident, self)
         )
-        shares = [_Share(blocks, self.resident) for blocks in dealt]
-        self._rows = [slice(share.blocks[0].start, share.blocks[-1].stop) for share in shares]
-        self._shares = runner.place(shares)
+        if self.resident < self.share_bytes:
+            blocks = len(placed) / runner.workers
+            piece = max(1 / _PIECES, _PIECE_BYTES / self.share_bytes) * blocks
+            threads = runner.budget.threads
+            self._deal.stride = threads * max(_PIECE_BLOCKS, int(piece / threads) + 1)
+        (self._shelf,) = runner.place([Shelf()])
+        self._hands: dict[tuple[int, int], Any] = {}
+        #: The most vectors' bytes that a pass has had, for each entry.
+        self._widest_seen = 0
         lone = runner is runner.here and list(bases) == [None]
         #: A matrix so small that handing out a pass would take as long as making it.
-        self._tiny = lone and self.share_bytes <= min(self.resident, _WORTH_THREADS)
+        self._tiny = lone and self.share_bytes <= min(self.resident, WORTH_THREADS)
 
     def widest(self, vectors: int, dtype: DType) -> int:
         """How many of these vectors to take through one pass, so that they fit the budget."""
@@ -102,15 +103,28 @@ class Passes:
         plain = x.shape[1] == 1 and x.dtype == self.dtype and offset is None
         if self._tiny and plain and self.count:
             self.count += 1
-            request = _Request([np.ascontiguousarray(x)], adjoint=True)
-            done = _visit(self._shares[0], request, (scale, None), _UNWATCHED)
+            request = Request([np.ascontiguousarray(x)], adjoint=True)
+            rows = range(self.shape[0])
+            share = Share(slice(None), self.share_bytes, scale, None, rows, self.resident)
+            done = visit(request, self._shelf, self._placed, share, _UNWATCHED)
             return done.rows[0], done.sums[0]
         return self._run(x, scale, offset, adjoint=True)
 
     def _run(
         self, x: Array | None, scale: Scale, offset: Array | None, *, adjoint: bool
     ) -> tuple[Array, Array]:
-        dtype = np.result_type(self.dtype, *(v.dtype for v in (x, offset) if v is not None))
+        given = [v for v in (x, offset) if v is not None]
+        dtype, count = np.result_type(self.dtype, *(v.dtype for v in given)), given[0].shape[1]
+        del given
+        # Fewer workers have more rows each, and so room for fewer vectors than was planned.
+        fewer = self.runner.count_workers() < self._workers
+        if fewer and count > 1 and (batch := self.widest(count, dtype)) < count:
+            parts = [
+                self._run(_columns(x, b), _columns(scale, b), _columns(offset, b), adjoint=adjoint)
+                for b in spans(count, batch)
+            ]
+            return np.hstack([r for r, _ in parts]), np.hstack([z for _, z in parts])
+        self._widest_seen = max(self._widest_seen, count * dtype.itemsize)
         # A real matrix sees a complex vector as two real ones.
         working = dtype if self.dtype.kind == "c" else real_dtype(dtype)
         x, offset = (
@@ -121,23 +135,57 @@ class Passes:
         coefficients = None
         if x is not None:
             coefficients = [x if basis is None else basis.forward(x) for basis in self._bases]
-        own = [
-            (scale[rows] if isinstance(scale, np.ndarray) else scale, _rows_of(offset, rows))
-            for rows in self._rows
-        ]
         self.count += 1
-        request = _Request(coefficients, adjoint)
-        result = self.runner.fold(_visit, self._shares, request, own, "pass", self._blocks)
-        del request, coefficients, x
-        if self.count == 1 or self.resident < self.share_bytes:
+        result = self._visit_all(Request(coefficients, adjoint), scale, offset)
+        del coefficients, x
+        if self.count == 1 or (result.read and not self._in_memory):
             self._unchanged()
-        r = np.concatenate(result.rows).view(dtype)
+        r = np.concatenate([result.rows[start] for start in sorted(result.rows)]).view(dtype)
         z = np.empty((0, r.shape[1]), working)
         for index in list(result.sums):
             basis, total = self._bases[index], result.sums.pop(index)
             term = total if basis is None else basis.adjoint(np.require(total, requirements="W"))
             z = z + term if z.size else term
         return r, np.require(z, requirements=["C", "W"]).view(dtype) if adjoint else z
+
+    def _visit_all(self, request: Request, scale: Scale, offset: Array | None) -> Outcome:
+        earlier, self._hands = self._hands, {}
+
+        def arguments(span: slice, hand: slice) -> Sequence[Any]:
+            rows, key = self._rows(span), (hand.start, hand.stop)
+            if hand.start <= span.start < span.stop <= hand.stop:
+                # A worker is sent the list of its blocks once for each deal.
+                listed = self._hands.get(key) or earlier.get(key)
+                listed = self._hands[key] = listed or self.runner.place([self._placed[hand]])[0]
+                within = slice(span.start - hand.start, span.stop - hand.start)
+            else:
+                listed, within = self._placed[span], slice(None)
+            factors = [
+                v[rows.start : rows.stop] if isinstance(v, np.ndarray) else v
+                for v in (scale, offset)
+            ]
+            room = self._room_for(self._bytes(hand))
+            share = Share(within, self._bytes(span), *factors, self._rows(hand), room)  # type: ignore[arg-type]
+            return self._shelf, listed, share
+
+        return self.runner.spread(visit, self._deal, request, arguments, "pass", len(self._placed))
+
+    def _room_for(self, nbytes: int) -> int:
+        """A share that has grown gets more room, as far as ``resident`` and the vectors allow."""
+        if (wanted := min(nbytes, self._most) - self.resident) > 0 and nbytes > self._largest:
+            self._largest = nbytes
+            each = bytes_a_vector(self.shape, self._width, np.dtype("u1"), self.runner)
+            free = self.runner.spare - self._widest_seen * each[self.runner]
+            self.resident += self.runner.reserve(max(0, min(wanted, free // 2)), 1.0, self)
+        return self.resident
+
+    def _bytes(self, span: slice) -> int:
+        return int(self._deal.size(span)) - (span.stop - span.start)
+
+    def _rows(self, span: slice) -> range:
+        if span.start == span.stop:
+            return range(0)
+        return range(self._placed[span.start].start, self._placed[span.stop - 1].stop)
 
 
 def whole_registers(vectors: int) -> int:
@@ -159,132 +207,6 @@ def bytes_a_vector(
     return {runner: worker, runner.here: 4 * wide + tall}
 
 
-def _rows_of(array: Array | None, rows: slice) -> Array | None:
-    return None if array is None else array[rows]
-
-
-def _deal(placed: Sequence[Placed], workers: int) -> list[list[Placed]]:
-    """Consecutive blocks for each worker, about equal in bytes."""
-    sizes = np.array([item.block.nbytes + 1 for item in placed], dtype=float)
-    owners = ((np.cumsum(sizes) - sizes / 2) * workers / sizes.sum()).astype(int)
-    groups = itertools.groupby(zip(owners, placed, strict=True), key=lambda pair: pair[0])
-    return [[item for _, item in group] for _, group in groups]
-
-
-class _Share:
-    """One worker's blocks, with those that it keeps loaded."""
-
-    def __init__(self, blocks: Sequence[Placed], room: int) -> None:
-        self.blocks, self.room = blocks, room
-        self.nbytes = sum(item.block.nbytes for item in blocks)
-        self._kept: dict[int, Rows] = {}
-        self._used = 0
-        self._lock = threading.Lock()
-
-    def loaded(self, blocks: Sequence[Placed]) -> Iterator[Rows]:
-        if all(item.start in self._kept for item in blocks):
-            return (self._kept[item.start] for item in blocks)
-        return read_ahead(self._load, blocks)
-
-    def _load(self, item: Placed) -> Rows:
-        rows = self._kept.get(item.start)
-        if rows is None:
-            rows = item.load()
-            with self._lock:
-                if self._used + rows.nbytes <= self.room:
-                    self._used += rows.nbytes
-                    self._kept[item.start] = rows
-        return rows
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Share, (self.blocks, self.room)
-
-
-@dataclass(frozen=True)
-class _Request:
-    """What every worker needs for a pass: x in each basis, and whether to apply the adjoint."""
-
-    coefficients: list[Array] | None
-    adjoint: bool
-
-
-@dataclass(frozen=True)
-class _Outcome:
-    """Consecutive pieces of r, and the adjoint's sum in each basis."""
-
-    rows: list[Array]
-    sums: dict[int, Array]
-
-    def merged(self, later: "_Outcome") -> "_Outcome":
-        both = {i: total + later.sums[i] for i, total in self.sums.items() if i in later.sums}
-        return _Outcome(self.rows + later.rows, self.sums | later.sums | both)
-
-
-def _visit(
-    share: _Share, request: _Request, own: tuple[Scale, Array | None], workplace: Workplace
-) -> _Outcome:
-    """A worker's part of a pass. Its threads' sums are added here, before anything travels."""
-    scale, offset = own
-    like = offset if request.coefficients is None else request.coefficients[0]
-    assert like is not None
-    first, vectors = share.blocks[0].start, like.shape[1]
-    r = np.zeros((share.blocks[-1].stop - first, vectors), like.dtype)
-    if offset is not None:
-        r -= offset
-    given = request.coefficients
-    # One vector is read in windows, each of which should be one cache line.
-    if given is not None and vectors == 1 and share.nbytes > max(_WORTH_THREADS, 4 * like.nbytes):
-        given = list(map(_aligned, given))
-
-    def lane(blocks: Sequence[Placed], abandoned: Callable[[], bool]) -> dict[int, Array]:
-        sums: dict[int, Array] = {}
-        for item, loaded in zip(blocks, share.loaded(blocks), strict=True):
-            rows = slice(item.start - first, item.stop - first)
-            factor = scale[rows] if isinstance(scale, np.ndarray) else scale
-            x = None if given is None else given[item.basis]
-            if request.adjoint and item.basis not in sums:
-                sums[item.basis] = aligned_zeros((loaded.shape[1] * vectors,), r.dtype).reshape(
-                    -1, vectors
-                )
-            multiply(loaded, x, factor, r[rows], sums.get(item.basis))
-            workplace.tick()
-            if abandoned():
-                break
-        return sums
-
-    threads = workplace.threads if share.nbytes * vectors > _WORTH_THREADS else 1
-    totals, *others = in_lanes(lane, share.blocks, threads)
-    for sums in others:
-        for index, total in sums.items():
-            if index in totals:
-                totals[index] += total
-            else:
-                totals[index] = total
-    return _Outcome([r], totals)
-
-
-def _aligned(vector: Array) -> Array:
-    copy = aligned_empty((vector.size,), vector.dtype).reshape(vector.shape)
-    copy[:] = vector
-    return copy
-
-
-def multiply(block: Rows, x: Array | None, scale: Scale, y: Array, total: Array | None) -> None:
-    """y += scale · B x, and total += Bᴴ (scale · y), as far as they are given.
-
-    Rows that have a method ``both_ways`` do both for one vector while each row is in cache.
-    """
-    both_ways = getattr(block, "both_ways", None)
-    if both_ways and y.shape[1] == 1 and x is not None and total is not None:
-        factors = (
-            scale
-            if isinstance(scale, np.ndarray)
-            else np.full(y.shape, 1.0 if scale is None else scale)
-        )
-        both_ways(x, factors, y, total)
-        return
-    if x is not None:
-        product = block.forward(x)
-        y += product if scale is None else product * scale
-    if total is not None:
-        block.add_adjoint(y if scale is None else (y * scale).astype(y.dtype, copy=False), total)
+def _columns(values: Any, batch: slice) -> Any:
+    """Of an array with a column for each vector. Anything else holds for all of them."""
+    return values[:, batch] if isinstance(values, np.ndarray) and values.shape[1] > 1 else values

@@ -1,0 +1,145 @@
+"""Independent items as a bounded stream of tasks, to whichever workers are there."""
+
+import time
+import uuid
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import distributed
+
+from terasolve.cluster.crew import Crew, LostError, Worker, while_present
+from terasolve.cluster.errands import Attempts, Shipment, fetch, run
+from terasolve.cluster.parcel import Parcel
+from terasolve.cluster.progress import Progress
+from terasolve.cluster.threads import abandonable, serial_blas
+
+#: A task is late after so many times the longest that the other workers took, and so many seconds.
+_LATE, _LEAST_SECONDS = 2, 1.0
+#: Items may read their rows when they are pickled, which must not run far ahead of the sending.
+_UNSENT_BYTES = 256 << 20
+_RECALLED = "terasolve-recalled"
+
+
+@dataclass(frozen=True)
+class _Task:
+    index: int
+    worker: Worker
+    item: Shipment
+    key: str
+    started: float
+
+
+class Mapping:
+    """Once nothing is waiting, a late task is called back and given to an idle worker.
+
+    It is never run twice at once. Tasks write files, and a slow machine's could replace those
+    whose checksums are on record with others that differ in their rounding.
+    """
+
+    def __init__(
+        self, crew: Crew, function: Callable[[Any], Any], items: Sequence[Any], threads: int
+    ) -> None:
+        self._crew, self._function, self._items = crew, Shipment(function), items
+        self._threads, self._attempts = threads, Attempts(len(items))
+        self._waiting = deque(range(len(items)))
+        self._running: dict[Future[Parcel | None], _Task] = {}
+        self._longest: dict[Worker, float] = {}
+        self._recalled: set[int] = set()
+        self._slow: set[Worker] = set()
+
+    def results(self, shown: Progress) -> list[Any]:
+        results: dict[int, Any] = {}
+        try:
+            while len(results) < len(self._items):
+                self._hand_out(self._crew.present())
+                for errand in self._crew.finished(self._running):
+                    task = self._running.pop(errand)
+                    if (parcel := self._outcome(errand, task)) is None:
+                        self._waiting.appendleft(task.index)
+                        continue
+                    results[task.index], seconds = parcel.value, time.monotonic() - task.started
+                    self._longest[task.worker] = max(seconds, self._longest.get(task.worker, 0))
+                    shown.advance()
+        finally:
+            for errand in self._running:
+                errand.cancel()
+            self._function.withdraw()
+        return [results[index] for index in range(len(results))]
+
+    def _outcome(self, errand: Future[Parcel | None], task: _Task) -> Parcel | None:
+        try:
+            return errand.result()
+        except LostError as error:
+            self._attempts.failed(task.index, error)
+            return None
+
+    def _hand_out(self, present: Sequence[Worker]) -> None:
+        workers = [worker for worker in present if worker not in self._slow] or present
+        lanes = {worker: min(worker.threads, self._threads) for worker in workers}
+        load, threads = Counter(task.worker for task in self._running.values()), sum(lanes.values())
+        unsent = sum(task.item.held for task in self._running.values())
+        while self._waiting:
+            worker = min(workers, key=lambda worker: load[worker] / lanes[worker])
+            # A second task for each thread hides the way there, but the last go to who is free.
+            ahead = len(self._waiting) > threads and worker.threads <= self._threads
+            if load[worker] >= (1 + ahead) * lanes[worker] or unsent >= _UNSENT_BYTES:
+                return
+            index = self._waiting.popleft()
+            item = Shipment(self._items[index], single=True)
+            task = _Task(index, worker, item, f"call-{uuid.uuid4().hex}", time.monotonic())
+            unsent += item.held
+            self._running[self._crew.start(self._errand(task))] = task
+            load[worker] += 1
+        if idle := [worker for worker in workers if not load[worker]]:
+            self._recall_late(sum(lanes[worker] for worker in idle))
+
+    def _recall_late(self, free: int) -> None:
+        free -= sum(task.index in self._recalled for task in self._running.values())
+        # The youngest have the least to lose.
+        for task in reversed(self._running.values()):
+            age = time.monotonic() - task.started
+            if free <= 0 or task.index in self._recalled or age < _LEAST_SECONDS:
+                continue
+            others = [seconds for w, seconds in self._longest.items() if w is not task.worker]
+            if others and age > _LATE * max(others):
+                self._recalled.add(task.index)
+                self._slow.add(task.worker)
+                self._crew.start(self._recall(task))
+                free -= 1
+
+    async def _errand(self, task: _Task) -> Parcel | None:
+        crew = self._crew
+        result = await run(crew, task.worker, _call, self._function, task.item, key=task.key)
+        parcel: Parcel | None = (await fetch(crew, [task.worker], [result]))[0]
+        return parcel
+
+    async def _recall(self, task: _Task) -> None:
+        asking = self._crew.client.run(_mark, task.key, workers=[task.worker.address])
+        with suppress(LostError):
+            await while_present([task.worker], asking)
+
+
+def _mark(key: str, dask_worker: distributed.Worker) -> None:
+    if task := dask_worker.state.tasks.get(key):
+        task.metadata[_RECALLED] = True
+
+
+def _call(function: Parcel, item: Parcel) -> Parcel | None:
+    """On a worker. None if the task stopped because it was called back."""
+    worker = distributed.get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+
+    def unwanted() -> bool:
+        return task.state == "cancelled" or _RECALLED in task.metadata
+
+    try:
+        with serial_blas():
+            return None if unwanted() else Parcel(abandonable(unwanted, function.value, item.value))
+    except InterruptedError:
+        if unwanted():
+            return None
+        raise
