@@ -16,12 +16,27 @@ class InfrastructureError(TerasolveError):
     """The input may be right, but storage or the cluster failed. Running again may succeed."""
 
 
+class StorageError(InfrastructureError):
+    """Storage did not answer as it should, so nothing is known of what it holds."""
+
+
 class DamagedStoreError(InfrastructureError):
     """A chunk of one of our stores is missing or is not what was written."""
 
 
 class TerasolveWarning(UserWarning):
     """A result that was produced but is doubtful."""
+
+
+@contextmanager
+def if_usable() -> Iterator[None]:
+    """Pass over what turns out to be absent, foreign or damaged, but not a failure of storage."""
+    try:
+        yield
+    except StorageError:
+        raise
+    except TerasolveError:
+        pass
 
 
 _listeners: list[list[str]] = []

@@ -10,22 +10,24 @@ import zarr
 from numpy.typing import DTypeLike
 
 from terasolve import checks
-from terasolve.cluster.threads import side_by_side
 from terasolve.compression import operator as compressed
-from terasolve.errors import TerasolveError
-from terasolve.formats import collection, recognise
+from terasolve.errors import TerasolveError, collected_warnings
+from terasolve.formats import collection, outlines, recognise
 from terasolve.formats.hints import Hints, pick
 from terasolve.operators import convert, kronecker, lowrank
+from terasolve.operators.block import Source
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import MatrixLike, are_handles, as_operator, from_file
 from terasolve.operators.stack import vstack
-from terasolve.operators.watching import REMOTE_THREADS
 from terasolve.operators.zarr_chunks import open_node
 from terasolve.spaces.grid import GridLike
 from terasolve.store.handles import address_of, is_handle
-from terasolve.store.location import Location, PathLike, StorageOptions
+from terasolve.store.location import Location, PathLike, StorageOptions, asking_once
 from terasolve.store.manifest import Store, open_store
+from terasolve.store.remote import together
 
+#: Fewer than requests may be, since some formats are read whole.
+_FILES_AT_ONCE = 16
 _STORES: dict[str, Callable[[Store], Operator]] = {
     convert.KIND: convert.StoredRows,
     compressed.KIND: compressed.Compressed,
@@ -63,7 +65,8 @@ def open_matrix(
         Of a raw file, or of triplets whose last rows or columns are empty.
     dtype : dtype, optional
         Of a raw file, with its byte order as in ``">f4"``; or of a PETSc file's values. A complex
-        type reads triplets with four numbers a line.
+        type reads triplets with four numbers a line. For many ``.npy`` files on S3 it says that
+        all hold this type, so that their rows follow from one listing.
     order : {"C", "F"}
         Whether a raw file runs row by row or column by column.
     base : {0, 1}, optional
@@ -93,7 +96,8 @@ def open_matrix(
     elif is_handle(source) and address_of(source) is None:
         source = _array_in(source, key)
     elif is_handle(source):
-        source = _open(Location.of(source, storage_options), hints, alone=True)  # type: ignore[arg-type]
+        with asking_once():
+            source = _open(Location.of(source, storage_options), hints, alone=True)  # type: ignore[arg-type]
     return as_operator(source, grid)
 
 
@@ -127,16 +131,61 @@ def _open(location: Location, hints: Hints, *, alone: bool) -> Operator:
         if not collection.is_pattern(location):
             stack._origin = replace(stack._origin, locations=(location,))
         return stack
+    return _of_file(location, hints, kind, alone=alone)
+
+
+def _of_file(
+    location: Location,
+    hints: Hints,
+    kind: str,
+    source: Source | None = None,
+    *,
+    alone: bool = False,
+) -> Operator:
     opener = recognise.open_source if alone else recognise.open_member
-    operator = from_file(kind, location, functools.partial(opener, location, kind, hints))
+    reopen = functools.partial(opener, location, kind, hints)
+    operator = from_file(kind, location, reopen, opened=source)
     if hints.shape not in (None, operator.shape):
         raise TerasolveError(f"{location} has shape {operator.shape}, not {hints.shape}.")
     return operator
 
 
+def _remote_parts(members: Sequence[Location], hints: Hints) -> list[Operator]:
+    """From one listing, and a request for each file whose shape is neither recorded nor implied."""
+    record, doubts = outlines.record_in_use(), list[str]()
+    if record:
+        record.load()
+
+    def file_of(part: Operator) -> tuple[str, Source] | None:
+        watched = part._origin.watched
+        return (part._origin.kind, watched[0].source) if len(watched) == 1 else None
+
+    def part(first: tuple[str, Source] | None, member: Location) -> Operator:
+        if record and member.is_file() and (known := record.source(member, hints)):
+            return _of_file(member, hints, *known)
+        if first and (source := outlines.presumed(member, hints, *first)):
+            return _of_file(member, hints, first[0], source)
+        return _open(member, hints, alone=False)
+
+    with asking_once(members), collected_warnings(doubts):
+        parts = [] if hints.dtype is None else [part(None, members[0])]
+        like_first = functools.partial(part, file_of(parts[0]) if parts else None)
+        parts += together(like_first, members[len(parts) :], _FILES_AT_ONCE)
+        # A file that is opened from the record gives no warning.
+        if record and not doubts:
+            for member, opened in zip(members, map(file_of, parts), strict=True):
+                if opened and member.is_file():
+                    record.note(member, hints, *opened)
+            record.save()
+    return parts
+
+
 def _stack(members: Sequence[Location], hints: Hints) -> Operator:
-    threads = 1 if members[0].is_local else REMOTE_THREADS
-    parts = side_by_side(lambda member: _open(member, hints, alone=False), members, threads)
+    if all(member.is_s3 for member in members):
+        parts = _remote_parts(members, hints)
+    else:
+        at_once = 1 if members[0].is_local else _FILES_AT_ONCE
+        parts = together(lambda member: _open(member, hints, alone=False), members, at_once)
     for member, part in zip(members, parts, strict=True):
         if part.shape[1] != parts[0].shape[1]:
             raise TerasolveError(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -21,14 +20,13 @@ from terasolve.compression.transform import DEPTH
 from terasolve.compression.tree import TREE, Tree, matrix_dtype
 from terasolve.compression.tree_coder import weighted_norms
 from terasolve.compression.turning import NODE
-from terasolve.errors import TerasolveError
+from terasolve.errors import TerasolveError, if_usable
 from terasolve.operators.passes import Placed
 from terasolve.operators.sparse import dense_values
 from terasolve.spaces.space import Space as Columns
 from terasolve.store.checkpoint import load_state, save_state
-from terasolve.store.chunks import encode_arrays
-from terasolve.store.location import Location
-from terasolve.store.manifest import UNFINISHED, open_store
+from terasolve.store.chunks import encode_arrays, read_arrays
+from terasolve.store.manifest import UNFINISHED, Draft
 
 #: The arrays that a store holds of a learned basis. None at all stands for wavelets alone.
 Learned: TypeAlias = dict[str, Array]
@@ -92,19 +90,20 @@ class Learner:
         return self.groups[-1][-1].stop
 
     def recall_or_learn(
-        self, root: Location, begun: Callable[[Learned], int]
+        self, draft: Draft, begun: Callable[[Learned], int]
     ) -> tuple[Learned, Groups]:
         """``begun`` counts the blocks that the store has in a basis. Such a basis stays."""
-        file = root / UNFINISHED / "basis.npz"
+        file = draft.root / UNFINISHED / "basis.npz"
         known: list[Learned] = [{}]
         if self.encode.wavelet not in (AUTO, TREE, DEPTH):
             return {}, self.groups
-        if (state := load_state(file)) is not None:
+        if draft.has(UNFINISHED) and (state := load_state(file)) is not None:
             known.append(state[1])
-        with suppress(TerasolveError):
-            if (store := open_store(root)) is not None:
-                own = (TREE, DEPTH, RIVAL)
-                known.append({k: v for k, v in store.arrays.items() if k.startswith(own)})
+        with if_usable():
+            if draft.before is not None:
+                arrays = draft.before["arrays"].items()
+                own = {k: v for k, v in arrays if k.startswith((TREE, DEPTH, RIVAL))}
+                known.append(read_arrays(draft.root / draft.before["generation"], own))
         if begun(best := max(known, key=begun)):
             return best, self.groups
         learned, groups = self.learn()

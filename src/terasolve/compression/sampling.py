@@ -12,6 +12,8 @@ from terasolve.cluster.runner import Runner
 from terasolve.compression.coder import ExplicitRows, explicit, joined, taken
 from terasolve.operators.block import Block, RowRange, Rows
 from terasolve.operators.passes import Placed
+from terasolve.operators.watching import Watched
+from terasolve.store.remote import AT_ONCE, together
 
 #: The most that is held for the pass, and the same where it has to go back to a cluster.
 _HELD, _HELD_AND_SENT = 192 << 20, 48 << 20
@@ -44,9 +46,13 @@ def sample_rows(
     room = (fit if runner is runner.here else min(fit, _HELD_AND_SENT)) // len(pieces)
     # A piece's whole block need not travel, and may be an array in this process.
     parts = [(Placed(p.block, p.whole.start + p.start, 0), p.wanted) for p in pieces]
-    step = -(-len(parts) // (4 * runner.workers * runner.budget.threads))
+    # Requests are mostly waiting, so as many are made at once as a block's memory allows.
+    largest = max(item.block.nbytes for item, _ in parts)
+    far = any(_is_far(item.block) for item, _ in parts)
+    at_once = min(AT_ONCE, runner.budget.block // max(largest, 1)) if far else 1
+    step = -(-len(parts) // ((1 if far else 4) * runner.workers * runner.budget.threads))
     tasks = [parts[span] for span in spans(len(parts), step)]
-    done = runner.map(functools.partial(_load, room), tasks, "sample")
+    done = runner.map(functools.partial(_load, room, at_once), tasks, "sample")
     rows: list[ExplicitRows] = []
     held: dict[int, dict[int, ExplicitRows]] = defaultdict(dict)
     for piece, loaded in zip(pieces, (own for task in done for own in task), strict=True):
@@ -103,9 +109,17 @@ def spread(total: int, count: int) -> Array:
     return (2 * np.arange(count) + 1) * total // (2 * count)
 
 
-def _load(room: int, parts: Sequence[tuple[Placed, Array]]) -> list[ExplicitRows]:
-    loaded = ((explicit(item.load()), wanted) for item, wanted in parts)
-    return [rows if rows.nbytes <= room else taken(rows, wanted) for rows, wanted in loaded]
+def _is_far(block: Block) -> bool:
+    source = block.source if isinstance(block, RowRange) else None
+    return isinstance(source, Watched) and not (source.location.is_local or source.spilled)
+
+
+def _load(room: int, at_once: int, parts: Sequence[tuple[Placed, Array]]) -> list[ExplicitRows]:
+    def load(part: tuple[Placed, Array]) -> ExplicitRows:
+        rows = explicit(part[0].load())
+        return rows if rows.nbytes <= room else taken(rows, part[1])
+
+    return together(load, parts, at_once)
 
 
 @dataclass(frozen=True)

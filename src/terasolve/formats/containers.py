@@ -37,6 +37,9 @@ class Tree(ABC):
     def names(self, root: Any) -> list[str]:
         """The path of every group and array."""
 
+    def can_name_all(self) -> bool:
+        return True
+
     @contextmanager
     def open(self) -> Iterator[Any]:
         try:
@@ -44,7 +47,7 @@ class Tree(ABC):
                 yield root
         except TerasolveError:
             raise
-        except Exception as error:  # Each library, codec and back end has exceptions of its own.
+        except Exception as error:  # Each library and codec has exceptions of its own.
             problem = self.location.failure("read", error)
             raise TerasolveError(f"{problem} The file may be truncated or damaged.") from None
 
@@ -83,10 +86,20 @@ class ZarrGroup(Tree):
             store = Guarded(store, self.absent, str(self.location))
         return nullcontext(open_node(store))
 
+    def can_name_all(self) -> bool:
+        return self.location.is_local or self.location.listing() is not None
+
     def names(self, root: Any) -> list[str]:
-        if not self.location.is_web:
-            return _nodes(list(self.location.stamps()))
-        # Consolidated metadata may be stale, but is the only list that a web server need have.
+        if (listed := self.location.listing()) is not None:
+            return _nodes(list(listed))
+        # Consolidated metadata may be stale, but is the only list that there need be.
+        if (
+            not self.location.is_web
+            and not zarr.open_group(root.store, mode="r").metadata.consolidated_metadata
+        ):
+            raise TerasolveError(
+                f"The credentials do not allow listing {self.location}. Name the array with key=."
+            )
         members = zarr.open_group(root.store, mode="r").members(max_depth=None)
         return ["", *sorted(name for name, _ in members)]
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from terasolve.arrays import Array
-from terasolve.errors import TerasolveError
+from terasolve.errors import InfrastructureError, TerasolveError
 from terasolve.formats.table import read_table
 from terasolve.formats.text import at, is_comment, numbered_lines, to_number
 from terasolve.formats.ubc_meshes import octree_mesh, tensor_mesh
@@ -46,7 +46,7 @@ def read_grid(
 
 def read_layout(location: Location) -> Grid | Octree:
     if not location.is_file():
-        raise TerasolveError(f"There is no file {location}.")
+        raise location.missing(f"There is no file {location}.")
     rest = _numeric_lines(location)
     head = list(itertools.islice(rest, 5))
     lengths = [len(words) for _, words in head]
@@ -66,6 +66,8 @@ def read_layout(location: Location) -> Grid | Octree:
         if head and lengths[0] != 3:
             return _tomofast(location)
         return tensor_mesh(location, [*head, *rest])
+    except InfrastructureError:
+        raise
     except TerasolveError:
         if _is_flat([words for _, words in head]):
             raise TerasolveError(

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import zarr
 from numpy.typing import ArrayLike
 
 from terasolve.arrays import Array
@@ -154,10 +155,14 @@ def _zarr_writer(target: Location, grid: Space, overwrite: bool) -> Callable[[Ar
         raise TerasolveError(f"{target} exists. Choose another name, {mend}.")
 
     def write(model: Array, name: str) -> None:
-        options = target.filesystem_options or None
-        _dataset(model, grid, name).to_zarr(
-            target.url, mode="w", zarr_format=3, consolidated=False, storage_options=options
-        )
+        files: dict[str, Any] = {}
+        store = target.url if target.is_local else zarr.storage.MemoryStore(files)
+        _dataset(model, grid, name).to_zarr(store, mode="w", zarr_format=3, consolidated=False)
+        if files:
+            # The mark goes first, so that what an interruption leaves may be overwritten.
+            target.remove()
+            target.write_all({"zarr.json": files.pop("zarr.json").to_bytes()})
+            target.write_all({key: content.to_bytes() for key, content in files.items()})
 
     return write
 

@@ -65,7 +65,7 @@ def raw_source(
             f"bytes, but the file has {size:,}."
         )
     if not fortran or min(shape) == 1:
-        return _RowMajor(values, shape, dtype)
+        return RowMajor(values, shape, dtype)
 
     def columns(span: slice) -> Array:
         return values[span.start * shape[0] : span.stop * shape[0]].reshape(-1, shape[0])
@@ -74,7 +74,7 @@ def raw_source(
 
 
 @dataclass
-class _RowMajor(Source):
+class RowMajor(Source):
     values: FileArray
     shape: tuple[int, int]
     dtype: DType

@@ -21,7 +21,7 @@ from terasolve.operators.block import Rows, Source, Stamps
 from terasolve.operators.sources import ArraySource, SparseSource
 from terasolve.operators.sparse import SparseRows
 from terasolve.operators.zarr_chunks import MARKERS
-from terasolve.store.location import Location
+from terasolve.store.location import Location, asking_once
 
 NPY, NPZ, ZARR, ZIPPED_ZARR, HDF5, NETCDF, MATLAB, PETSC, MARKET, TEXT, RAW = (
     ".npy file",
@@ -47,7 +47,7 @@ TREES: dict[str, Callable[[Location], containers.Tree]] = {
 def format_of(location: Location) -> str | None:
     """None for a folder that is not Zarr, or for nothing at all."""
     if not location.is_file():
-        return ZARR if any((location / name).is_file() for name in MARKERS) else None
+        return ZARR if _is_zarr(location) else None
     head = location.read(0, 4096) or b""
     if head.startswith(npz.MAGIC):
         with npz.archive(location) as zipped:
@@ -72,6 +72,14 @@ def format_of(location: Location) -> str | None:
         if any(map(matrix_market.is_banner, head.decode(encoding, "replace").splitlines()))
         else TEXT
     )
+
+
+def _is_zarr(folder: Location) -> bool:
+    if folder.is_local:
+        return any((folder / name).is_file() for name in MARKERS)
+    # What comes next, for an array as for a folder of files, needs this listing too.
+    listed = folder.listing()
+    return bool(folder.stamps_of(MARKERS) if listed is None else listed.keys() & MARKERS)
 
 
 def open_source(location: Location, kind: str, hints: Hints) -> Source:
@@ -123,11 +131,11 @@ def open_member(location: Location, kind: str, hints: Hints) -> Source:
         header = found.shape, found.dtype, found.entries * (1 if found.symmetry == "general" else 2)
     if header is None:
         return open_source(location, kind, hints)
-    return _Deferred(location, functools.partial(open_source, location, kind, hints), *header)
+    return Deferred(location, functools.partial(open_source, location, kind, hints), *header)
 
 
 @dataclass
-class _Deferred(Source):
+class Deferred(Source):
     location: Location
     open: Callable[[], Source]
     shape: tuple[int, int]
@@ -144,7 +152,8 @@ class _Deferred(Source):
         return fingerprint(self.location.url, stamps(self.location), start, stop)
 
     def read(self, start: int, stop: int) -> Rows:
-        source = self.open()
+        with asking_once(fresh=True):
+            source = self.open()
         if source.shape != self.shape:
             raise TerasolveError(f"{self.location} has changed since it was opened.")
         return source.read(start, stop)

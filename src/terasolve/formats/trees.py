@@ -77,8 +77,7 @@ def _describe(node: Any) -> _Entry | None:
 
 def _choose(tree: Tree, root: Any, key: str | int | None, *, vector: bool) -> tuple[str, _Entry]:
     entries: dict[str, _Entry] = {}
-    # On the web there may be no list of the names.
-    named = tree.location.is_web and key is not None and str(key).strip("/") in root
+    named = key is not None and not tree.can_name_all() and str(key).strip("/") in root
     for name in [str(key).strip("/")] if named else tree.names(root):
         if name.rpartition("/")[0] in entries and name.rpartition("/")[0] != name:
             continue
@@ -110,7 +109,7 @@ def open_tree(tree: Tree, key: str | int | None) -> Source:
             _count_chunks(tree, name, node)
             if entry.layout == "C":
                 height = (node.chunks or [1])[0]
-                return _Dataset(tree, name, shape, numbers.dtype, height, numbers.packing)
+                return Dataset(tree, name, shape, numbers.dtype, height, numbers.packing)
             columns = functools.partial(_slice_of, tree, name)
             return Transposed(
                 columns, shape, numbers.dtype, (location.url, name, location.stamps())
@@ -179,7 +178,7 @@ def _slice_of(tree: Tree, name: str, span: slice) -> Array:
 
 
 @dataclass
-class _Dataset(Source):
+class Dataset(Source):
     tree: Tree
     name: str
     shape: tuple[int, int]

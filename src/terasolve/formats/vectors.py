@@ -16,12 +16,13 @@ from terasolve.formats.raw import FileArray
 from terasolve.formats.sentinels import warn_of_sentinels
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.sparse import SparseRows
-from terasolve.store.location import Location, PathLike, StorageOptions
+from terasolve.store.location import Location, PathLike, StorageOptions, asking_once
 
 #: A vector is held whole, so a file that claims more is taken to be damaged.
 _MOST_VALUES = 2**31
 
 
+@asking_once()
 def read_vector(
     path: PathLike,
     *,
@@ -67,6 +68,7 @@ def read_vector(
     return values
 
 
+@asking_once()
 def read_named_vector(text: str, storage_options: StorageOptions, **options: Any) -> Array:
     """``FILE``, or ``FILE:COLUMN``, as the command line and job files write it."""
     path, colon, column = text.rpartition(":")
@@ -88,7 +90,7 @@ def _read(
     kind = recognise.TEXT if members else recognise.format_of(location)
     name = column if isinstance(column, str) else None
     if kind is None:
-        raise TerasolveError(f"There is no file {location}.")
+        raise location.missing(f"There is no file {location}.")
     if kind in (recognise.TEXT, recognise.RAW):
         return sheets.read_column(location, members, column, decimal)
     if kind == recognise.PETSC:

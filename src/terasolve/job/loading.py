@@ -55,7 +55,7 @@ def load_job(job: PathLike | Mapping[str, Any], storage_options: StorageOptions 
         file = Location.of(job, storage_options)
         name, folder, stored = str(file), os.path.dirname(file.url), file.read()
         if stored is None:
-            raise TerasolveError(f"There is no job file {file}.")
+            raise file.missing(f"There is no job file {file}.")
         content = _parsed(decoded(stored, name), name)
     valid = checked(Job, content, f"{name} cannot be run")
     return JobFile(valid, folder, valid.storage_options or storage_options)

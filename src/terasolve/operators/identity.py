@@ -6,21 +6,25 @@ from collections.abc import Sequence
 
 from dask.system import CPU_COUNT
 
-from terasolve.cluster.threads import side_by_side
 from terasolve.fingerprint import joint_fingerprint
 from terasolve.operators.block import Block
-from terasolve.store.location import Location
+from terasolve.operators.watching import Watched
+from terasolve.store.location import Location, asking_once
+from terasolve.store.remote import together
 
 
-def block_fingerprints(blocks: Sequence[Block]) -> list[str | None]:
+def block_fingerprints(blocks: Sequence[Block], watched: Sequence[Watched]) -> list[str | None]:
     """Of the blocks as they are now. Files are listed once, and arrays are hashed on all cores."""
     lock, listed = threading.Lock(), functools.cache(Location.stamps)
+    remote = [source.location for source in watched if not source.location.is_local]
 
     def stamps(location: Location) -> dict[str, str]:
         with lock:
             return listed(location)
 
-    names = side_by_side(lambda block: block.fingerprint(stamps), blocks, CPU_COUNT)
+    with asking_once(remote, fresh=True):
+        together(listed, remote)
+        names = together(lambda block: block.fingerprint(stamps), blocks, CPU_COUNT)
     return [
         name if place is None else joint_fingerprint(name, place)
         for name, place in zip(names, _places(blocks), strict=True)

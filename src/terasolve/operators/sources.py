@@ -28,7 +28,7 @@ from terasolve.operators.zarr_source import ZarrSource
 from terasolve.spaces.given import grid_for
 from terasolve.spaces.grid import GridLike
 from terasolve.store.handles import address_of, is_handle
-from terasolve.store.location import Location, StorageOptions
+from terasolve.store.location import Location, StorageOptions, asking_once
 
 #: An `Operator`, a NumPy, Zarr or Dask array, a data frame, a SciPy sparse matrix, a linear
 #: operator, or anything that `open_matrix` opens with no options.
@@ -119,10 +119,16 @@ def from_source(source: Source, origin: Origin, grid: GridLike | None) -> Operat
 
 
 def from_file(
-    kind: str, location: Location, open: Callable[[], Source], grid: GridLike | None = None
+    kind: str,
+    location: Location,
+    open: Callable[[], Source],
+    grid: GridLike | None = None,
+    *,
+    opened: Source | None = None,
 ) -> Operator:
     """The operator of a source that is opened again when its files change."""
-    source = Watched(location, open)
+    with asking_once():
+        source = Watched(location, open, opened or open())
     origin = Origin(
         kind,
         (location,),

@@ -9,24 +9,21 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-from terasolve.cluster.threads import side_by_side
 from terasolve.errors import InfrastructureError, TerasolveError
 from terasolve.operators.block import Rows, Source, Stamps
 from terasolve.operators.zarr_chunks import METADATA, lost
-from terasolve.store.location import UNCERTAIN, Location
+from terasolve.store.location import Location, asking_once
+from terasolve.store.remote import AT_ONCE, UNCERTAIN, together
 
 #: What `Location.stamps` gives.
 Seen: TypeAlias = dict[str, str]
-
-#: Asking about a remote file is mostly waiting.
-REMOTE_THREADS = 16
 
 
 class Watched(Source):
     """The source that ``open`` makes of a location, and the state of its files at that time."""
 
-    def __init__(self, location: Location, open: Callable[[], Source]) -> None:
-        self.location, self.source = location, open()
+    def __init__(self, location: Location, open: Callable[[], Source], source: Source) -> None:
+        self.location, self.source = location, source
         self._open: Callable[[], Source] | None = open
         self.shape, self.dtype = self.source.shape, self.source.dtype
         self.granule, self.notes = self.source.granule, self.source.notes
@@ -102,11 +99,9 @@ def _check(before: dict[Watched, Seen], source: Watched) -> None:
 
 
 def _each(call: Callable[[Watched], None], sources: Sequence[Watched]) -> None:
-    if len(sources) > 1 and not sources[0].location.is_local:
-        side_by_side(call, sources, REMOTE_THREADS)
-    else:
-        for source in sources:
-            call(source)
+    locations = [source.location for source in sources]
+    with asking_once(locations, fresh=True):
+        together(call, sources, 1 if all(where.is_local for where in locations) else AT_ONCE)
 
 
 def _data(seen: Seen) -> Seen:

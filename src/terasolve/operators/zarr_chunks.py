@@ -17,8 +17,9 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from terasolve.arrays import spans
-from terasolve.errors import InfrastructureError, warn
+from terasolve.errors import InfrastructureError, TerasolveError, warn
 from terasolve.store.location import Location
+from terasolve.store.zarr_store import RemoteStore
 
 MARKERS = ("zarr.json", ".zarray", ".zgroup")
 METADATA = (*MARKERS, ".zattrs", ".zmetadata")
@@ -32,7 +33,7 @@ Result = TypeVar("Result")
 def store_at(location: Location) -> Store:
     if location.is_local:
         return LocalStore(location.url, read_only=True)
-    return FsspecStore.from_url(location.url, location.filesystem_options, read_only=True)
+    return RemoteStore(location)
 
 
 def open_node(store: Store, path: str = "") -> Any:
@@ -112,7 +113,9 @@ def census(array: zarr.Array[Any], where: object) -> Census:
     keys = [prefix + key for key in chunk_keys(array)]
     # A web server need not list its folders, and a listing that it gives need not be whole.
     web = isinstance(store, FsspecStore) and "http" in store.fs.protocol
-    if web or not store.supports_listing:
+    if isinstance(store, RemoteStore):
+        present = _present(store.location, prefix, keys, where)
+    elif web or not store.supports_listing:
         present = set(itertools.compress(keys, _each(store.exists, keys)))
     elif isinstance(store, LocalStore):  # Its own listing does not follow links to folders.
         present = {key for key in keys if (store.root / key).is_file()}
@@ -127,6 +130,21 @@ def census(array: zarr.Array[Any], where: object) -> Census:
     counts = _each(functools.partial(_written_in, array, where), shards)
     total = math.prod(-(-n // step) for n, step in zip(array.shape, array.chunks, strict=True))
     return Census(total, total - sum(counts), files)
+
+
+def _present(root: Location, prefix: str, keys: list[str], where: object) -> set[str]:
+    listed = (root / prefix.rstrip("/") if prefix else root).listing()
+    if listed is not None:
+        return {prefix + name for name in listed}
+    present = set(root.stamps_of(keys))
+    if not root.is_web and (unseen := [key for key in keys if key not in present]):
+        raise TerasolveError(
+            f"{len(unseen):,} of the {len(keys):,} chunks of {where} cannot be read, the first "
+            f"being {unseen[0]}. Without listing, a chunk that was left out for holding only the "
+            "fill value cannot be told from one that is forbidden. Allow s3:ListBucket, or write "
+            "the array with write_empty_chunks."
+        )
+    return present
 
 
 async def _listed(store: Store, prefix: str) -> set[str]:

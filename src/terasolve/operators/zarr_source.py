@@ -18,6 +18,7 @@ from terasolve.operators.dense import DenseRows
 from terasolve.operators.zarr_chunks import METADATA, Guarded, census, chunk_keys, lost
 from terasolve.packing import packing_of, unpacked
 from terasolve.store.location import Location
+from terasolve.store.remote import AT_ONCE, together
 from terasolve.store.secrets import scrubbed
 
 _COMPRESSORS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": numcodecs.GZip}
@@ -40,6 +41,7 @@ class ZarrSource(Source):
         found = census(array, self._where)
         self.notes = found.report(self._where, unpacked([array.fill_value or 0], self._packing)[0])
         self._absent = found.files
+        self._listed = location is None or location.is_local or location.listing() is not None
         store = StorePath(Guarded(array.store, found.files, self._where), array.path)
         self.array: zarr.Array[Any] = zarr.Array(zarr.AsyncArray(array.metadata, store))
 
@@ -47,7 +49,7 @@ class ZarrSource(Source):
         if self.location is None:
             return None
         keys, metadata = chunk_keys(self.array, start, stop), self.array.metadata.to_dict()
-        found = self.location.stamps_of(keys) if self.location.is_web else stamps(self.location)
+        found = stamps(self.location) if self._listed else self.location.stamps_of(keys)
         layout = {
             key: value for key, value in metadata.items() if key not in ("shape", "attributes")
         }
@@ -57,7 +59,8 @@ class ZarrSource(Source):
 
     def files(self, location: Location) -> dict[str, str]:
         own, names = self.location or location, [*METADATA, *chunk_keys(self.array)]
-        found = own.stamps_of(names) if own.is_web else own.stamps()
+        found = own.listing() if self._listed else None
+        found = own.stamps_of(names) if found is None else found
         return {name: found[name] for name in names if name in found}
 
     def read(self, start: int, stop: int) -> Rows:
@@ -75,26 +78,33 @@ class ZarrSource(Source):
         return DenseRows.of(unpacked(values, self._packing), self.dtype)
 
     def _by_chunk(self, start: int, stop: int) -> Array:
-        assert self.location is not None
-        assert self._decode is not None
+        location, decode = self.location, self._decode
+        assert location is not None
+        assert decode is not None
         (height, width), columns = self.array.chunks, self.shape[1]
         values = np.empty((stop - start, columns), self.array.dtype)
-        across = range(-(-columns // width))
-        for i, j in itertools.product(range(start // height, -(-stop // height)), across):
+
+        def fill(index: tuple[int, int]) -> None:
+            i, j = index
             first, last = max(start, i * height), min(stop, (i + 1) * height)
             target = values[first - start : last - start, j * width : (j + 1) * width]
-            key = self.array.metadata.encode_chunk_key((i, j))
-            stored = (self.location / key).read_buffer()
+            key = self.array.metadata.encode_chunk_key(index)
+            stored = (location / key).read_buffer()
             if stored is None:
                 if f"{self.array.path}/{key}".lstrip("/") not in self._absent:
                     raise lost(key, self._where)
                 target[:] = self.array.fill_value or 0
             elif target.shape == (height, width) and target.flags.c_contiguous:
-                self._decode(stored, target)
+                decode(stored, target)
             else:
                 chunk = np.empty((height, width), values.dtype)
-                self._decode(stored, chunk)
+                decode(stored, chunk)
                 target[:] = chunk[first - i * height : last - i * height, : target.shape[1]]
+
+        down, across = range(start // height, -(-stop // height)), range(-(-columns // width))
+        # What is on its way takes no more memory than the rows do.
+        at_once = 1 if location.is_local else values.size // (height * width)
+        together(fill, list(itertools.product(down, across)), min(at_once, AT_ONCE))
         return values
 
 

@@ -2,31 +2,37 @@
 
 import errno
 import glob
+import io
 import os
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, TypeAlias, cast
 
 import fsspec
 import numpy as np
 
 from terasolve.arrays import Array
-from terasolve.errors import InfrastructureError, TerasolveError
+from terasolve.errors import InfrastructureError, StorageError, TerasolveError
+from terasolve.store.answers import forget_answers, keeping_answers
 from terasolve.store.handles import address_of, mend_for
+from terasolve.store.remote import AT_ONCE, About, Remote, together
+from terasolve.store.remote_file import RemoteFile
+from terasolve.store.retries import Patience, is_passing, status_of
+from terasolve.store.s3 import S3, NoListingError
 from terasolve.store.secrets import scrubbed
 
 #: At run time also what `address_of` knows: an fsspec mapper, or a Zarr store.
 PathLike: TypeAlias = str | os.PathLike[str]
 StorageOptions: TypeAlias = Mapping[str, Any] | None
 
-#: What follows this in a stamp is random, because what precedes it may miss a change.
-UNCERTAIN = " ?"
-_REQUESTS_AT_ONCE = 16
+_NO_LISTING = (
+    "The credentials do not allow listing (s3:ListBucket), without which a file that is missing "
+    "cannot be told from one that is forbidden"
+)
 _USERS_FAULTS = (
     PermissionError,
     FileNotFoundError,
@@ -45,6 +51,8 @@ class Location:
 
     url: str = field(repr=False)
     options: Mapping[str, Any] = field(default_factory=dict, repr=False, compare=False)
+    #: On a worker, the caller's. Otherwise None, for what is configured at the time.
+    patience: Patience | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def of(cls, path: PathLike, options: StorageOptions = None) -> "Location":
@@ -59,7 +67,11 @@ class Location:
         return cls(str(Path(text).expanduser().resolve()))
 
     def __truediv__(self, name: str) -> "Location":
-        return Location(f"{self.url}/{name}", self.options)
+        return Location(f"{self.url}/{name}", self.options, self.patience)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        patience = None if self.is_local else self.patience or Patience.configured()
+        return Location, (self.url, self.options, patience)
 
     def __str__(self) -> str:
         return self.url if self.is_local else scrubbed(self.url)
@@ -73,22 +85,45 @@ class Location:
         return self.url.startswith(("http://", "https://"))
 
     @property
-    def filesystem_options(self) -> dict[str, Any]:
-        """Options for fsspec. Other processes write here too, so listings are never cached."""
-        return {} if self.is_local else {"use_listings_cache": False, **self.options}
+    def is_s3(self) -> bool:
+        return self.url.startswith(("s3://", "s3a://"))
 
     @contextmanager
-    def _filesystem(self, doing: str) -> Iterator[tuple[Any, str]]:
+    def _doing(self, doing: str) -> Iterator[None]:
         try:
-            yield fsspec.core.url_to_fs(self.url, **self.filesystem_options)
+            yield
         except TerasolveError:
             raise
         except Exception as error:  # Each storage back end has its own family of exceptions.
             raise self.failure(doing, error) from None
 
+    @contextmanager
+    def _local(self, doing: str) -> Iterator[tuple[Any, str]]:
+        with self._doing(doing):
+            yield fsspec.core.url_to_fs(self.url)
+
+    @contextmanager
+    def _remote(self, doing: str) -> Iterator[tuple[Remote, str]]:
+        patience = self.patience or Patience.configured()
+        # Other processes write here too, so fsspec may not keep listings.
+        options = {"use_listings_cache": False, **self.options}
+        with self._doing(doing):
+            yield (S3 if self.is_s3 else Remote).at(self.url, options, patience)
+
     def failure(self, doing: str, error: Exception) -> TerasolveError:
         """A storage error as ours. The original is not chained, since it may quote a secret."""
-        cause = scrubbed(f"Cannot {doing} {self}: {error}.", self.options)
+        what = str(error).rstrip(".") or type(error).__name__
+        cause = scrubbed(f"Cannot {doing} {self}: {what}.", self.options)
+        if isinstance(error, NoListingError):
+            return TerasolveError(
+                f"{cause} {_NO_LISTING}. Check the path and the credentials. In place of a glob "
+                "or a folder, give a list of the files."
+            )
+        if not self.is_local and is_passing(error):
+            return StorageError(
+                f"{cause} The storage kept failing, or cannot be reached. Run again later: "
+                "finished work is kept."
+            )
         if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             return InfrastructureError(
                 f"{cause} The disk is full. Free some space and run again: finished work is kept."
@@ -99,21 +134,22 @@ class Location:
             else "the URL, the credentials and storage_options"
         )
         users = isinstance(error, _USERS_FAULTS) or "Credentials" in type(error).__name__
-        return (TerasolveError if users else InfrastructureError)(f"{cause} Check {mend}.")
+        users = users or status_of(error) is not None
+        return (TerasolveError if users else StorageError)(f"{cause} Check {mend}.")
+
+    def missing(self, message: str) -> TerasolveError:
+        """The error for a file that was not found, which may also be one that is forbidden."""
+        hidden = self.is_s3 and self.listing() is None
+        return TerasolveError(f"{message} {_NO_LISTING}." if hidden else message)
 
     def stamps(self) -> dict[str, str]:
         """For this file or each one below, by relative name: what changes when it is written."""
-        if self.is_web:
-            # A web server need not list a folder, so nothing is known of one.
-            return self.stamps_of([""]) or {"": _remote_stamp({})}
-        with self._filesystem("list") as (filesystem, path):
-            if not self.is_local:
-                found = filesystem.find(path, detail=True)
-                return {
-                    name.removeprefix(path).lstrip("/"): _remote_stamp(about)
-                    for name, about in found.items()
-                    if name == path or name.startswith(f"{path}/")
-                }
+        if not self.is_local:
+            if about := self._about():
+                return {"": about.stamp}
+            below = self.listing()
+            return {"": About.of({}).stamp} if below is None else below
+        with self._local("list") as (_, path):
             files = (
                 [path]
                 if os.path.isfile(path)
@@ -132,40 +168,66 @@ class Location:
                 for s in [os.stat(file)]
             }
 
+    def listing(self) -> dict[str, str] | None:
+        """The stamps of the files below; None where listing is forbidden, or on the web."""
+        if self.is_local or self.is_web:
+            # A web server need not list its folders, and a listing that it gives need not be whole.
+            return self.stamps() if self.is_local else None
+        with self._remote("list") as (remote, path), suppress(NoListingError):
+            found = remote.entries(f"{path}/", deep=True).items()
+            return {n[len(path) + 1 :]: about.stamp for n, about in found if about and n[-1] != "/"}
+        return None
+
     def stamps_of(self, names: Sequence[str]) -> dict[str, str]:
         """Like `stamps`, for those of these remote files that exist, with no listing."""
-        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-            found = pool.map(lambda name: (self / name if name else self)._about_file(), names)
-        return {name: _remote_stamp(f) for name, f in zip(names, found, strict=True) if f}
+        found = together(lambda name: (self / name)._about(), names)
+        return {name: about.stamp for name, about in zip(names, found, strict=True) if about}
 
     def matches(self) -> list["Location"]:
         """What this path matches as a glob. A folder on the way that exists is no pattern."""
-        with self._filesystem("list") as (filesystem, path):
-            prefix, folder = "" if self.is_local else self.url.removesuffix(path), path
+        if not self.is_local:
+            with self._remote("list") as (remote, path):
+                scheme = self.url.removesuffix(path)
+                return [replace(self, url=scheme + name) for name in remote.matches(path)]
+        with self._local("list") as (filesystem, path):
+            folder = path
             while glob.has_magic(folder) and not filesystem.isdir(folder):
                 folder = folder.rpartition("/")[0]
             pattern = glob.escape(folder) + path.removeprefix(folder)
-            return [Location(prefix + name, self.options) for name in filesystem.glob(pattern)]
+            return [Location(name) for name in filesystem.glob(pattern)]
 
-    def _about_file(self) -> Mapping[str, Any] | None:
-        with self._filesystem("read") as (filesystem, path):
-            try:
-                about: Mapping[str, Any] = filesystem.info(path)
-            except (FileNotFoundError, NotADirectoryError):
-                return None
-        index = about.get("mimetype") == "text/html" and about.get("url", "").endswith("/")
-        return about if about["type"] == "file" and not index else None
+    def _about(self, *, reading: bool = False) -> About | None:
+        with self._remote("read") as (remote, path):
+            return remote.about(path, reading=reading)
 
     def is_file(self) -> bool:
-        return self._about_file() is not None
+        if not self.is_local:
+            return self._about(reading=True) is not None
+        with self._local("read") as (filesystem, path):
+            try:
+                return bool(filesystem.info(path)["type"] == "file")
+            except (FileNotFoundError, NotADirectoryError):
+                return False
 
     def size(self) -> int:
-        with self._filesystem("read") as (filesystem, path):
+        if not self.is_local:
+            size = self._found().size
+            return len(self.read() or b"") if size is None else size
+        with self._local("read") as (filesystem, path):
             return int(filesystem.size(path))
+
+    def _found(self) -> About:
+        if about := self._about(reading=True):
+            return about
+        raise self.missing(f"Cannot read {self}: there is no such file.")
 
     def children(self) -> list[str]:
         """The names in this folder; none if it does not exist."""
-        with self._filesystem("list") as (filesystem, path):
+        if not self.is_local:
+            with self._remote("list") as (remote, path):
+                names = (name[len(path) + 1 :] for name in remote.entries(f"{path}/", deep=False))
+                return sorted(filter(None, names))
+        with self._local("list") as (filesystem, path):
             try:
                 found = filesystem.ls(path, detail=False)
             except (FileNotFoundError, NotADirectoryError):
@@ -175,7 +237,11 @@ class Location:
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes | None:
         """The file's bytes, or a range of them; None if there is no such file."""
-        with self._filesystem("read") as (filesystem, path):
+        if not self.is_local:
+            with self._remote("read") as (remote, path):
+                found = remote.get(path, start or 0, stop)
+                return None if found is None else found[0]
+        with self._local("read") as (filesystem, path):
             try:
                 content: bytes = filesystem.cat_file(path, start=start, end=stop)
             except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -187,7 +253,7 @@ class Location:
         if not self.is_local:
             content = self.read(start or None, stop)
             return None if content is None else np.frombuffer(content, np.uint8)
-        with self._filesystem("read") as (_, path):
+        with self._local("read") as (_, path):
             try:
                 count = -1 if stop is None else stop - start
                 return np.fromfile(path, np.uint8, count, offset=start)
@@ -196,36 +262,42 @@ class Location:
 
     def read_all(self, names: Sequence[str]) -> list[Array | None]:
         """Files in this folder, fetched together where the storage allows."""
-        if self.is_local:
-            return [(self / name).read_buffer() for name in names]
-        with self._filesystem("read") as (filesystem, path):
-            unbounded = [None] * len(names)
-            paths = [f"{path}/{name}" for name in names]
-            found = filesystem.cat_ranges(paths, unbounded, unbounded, on_error="return")
-            for item in found:
-                if isinstance(item, Exception) and not isinstance(item, FileNotFoundError):
-                    raise item
-            return [
-                None if isinstance(item, Exception) else np.frombuffer(item, np.uint8)
-                for item in found
-            ]
+        files = [self / name for name in names]
+        return together(Location.read_buffer, files, 1 if self.is_local else AT_ONCE)
 
     def open(self) -> IO[bytes]:
-        with self._filesystem("read") as (filesystem, path):
-            file: IO[bytes] = filesystem.open(path, "rb")
-            return file
+        """To be used in a ``with``, whose end reports what storage did wrong meanwhile."""
+        if self.is_local:
+            with self._local("read") as (filesystem, path):
+                return cast(IO[bytes], filesystem.open(path, "rb"))
+        about = self._found()
+        if about.size is None:
+            return io.BytesIO(self.read() or b"")
+
+        def fetch(start: int, stop: int) -> bytes:
+            with self._remote("read") as (remote, path):
+                content, now = remote.get(path, start, stop) or (b"", None)
+            if len(content) != stop - start or (now and not now.is_like(about)):
+                raise InfrastructureError(
+                    f"{self} has changed while it was being read. Run again once it is written."
+                )
+            return content
+
+        return cast(IO[bytes], RemoteFile(fetch, about.size))
 
     def write(self, content: bytes | memoryview) -> None:
         """Write this file, whole or not at all."""
         folder, name = self.url.rsplit("/", 1) if not self.is_local else os.path.split(self.url)
-        Location(folder, self.options).write_all({name: content})
+        replace(self, url=folder).write_all({name: content})
 
     def write_all(self, files: Mapping[str, bytes | memoryview]) -> None:
         """Write files into this folder. Each appears whole or not at all."""
-        with self._filesystem("write to") as (filesystem, path):
-            if not self.is_local:
-                filesystem.pipe({f"{path}/{name}": bytes(data) for name, data in files.items()})
-                return
+        if not self.is_local:
+            with self._remote("write to") as (remote, path):
+                forget_answers()
+                together(lambda name: remote.put(f"{path}/{name}", bytes(files[name])), list(files))
+            return
+        with self._local("write to") as (_, path):
             for name, data in files.items():
                 target = Path(path, name)
                 target.parent.mkdir(parents=True, exist_ok=True)
@@ -236,28 +308,53 @@ class Location:
                 finally:
                     partial.unlink(missing_ok=True)
 
+    def copy_files(self, originals: Mapping[str, str]) -> None:
+        """Within this remote folder, make each named file a copy of its original."""
+        if originals:
+            with self._remote("write to") as (remote, path):
+                forget_answers()
+                pairs = [(f"{path}/{old}", f"{path}/{new}") for new, old in originals.items()]
+                together(lambda pair: remote.copy(*pair), pairs)
+
     def remove(self) -> None:
         """Delete this file, or this folder and everything in it."""
-        with self._filesystem("delete") as (filesystem, path):
-            if self.is_local:
-                with suppress(FileNotFoundError):
-                    shutil.rmtree(path) if os.path.isdir(path) else os.remove(path)
-            elif found := [
-                name for name in filesystem.find(path) if f"{name}/".startswith(f"{path}/")
-            ]:
-                # `rm` deletes many files in one request, but takes each name for a pattern.
-                if plain := [name for name in found if not glob.has_magic(name)]:
-                    filesystem.rm(plain)
-                with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-                    list(pool.map(filesystem.rm_file, filter(glob.has_magic, found)))
+        if self.is_local:
+            with self._local("delete") as (_, path), suppress(FileNotFoundError):
+                shutil.rmtree(path) if os.path.isdir(path) else os.remove(path)
+            return
+        with self._remote("delete") as (remote, path):
+            forget_answers()
+            below = list(remote.entries(f"{path}/", deep=True))
+            remote.delete(below or ([path] if remote.about(path) else []))
+            forget_answers()
+
+    def remove_files(self, names: Sequence[str]) -> None:
+        """Delete files in this folder, with no listing. Absent ones are passed over."""
+        if self.is_local:
+            for name in names:
+                (self / name).remove()
+            return
+        with self._remote("delete") as (remote, path):
+            forget_answers()
+            remote.delete([f"{path}/{name}" for name in names])
 
 
-def _remote_stamp(about: Mapping[str, Any]) -> str:
-    marks = [
-        about.get(name)
-        for name in ("ETag", "etag", "generation", "mtime", "LastModified", "created")
-    ]
-    # Storage that reports no mark of change gets a new one each time, so nothing is taken as known.
-    # A web server's time counts whole seconds, and so is none.
-    unknown = f"{about.get('Last-Modified')}{UNCERTAIN}{uuid.uuid4()}"
-    return f"{about.get('size')} {next(filter(None, marks), unknown)}"
+@contextmanager
+def asking_once(locations: Iterable[Location] = (), *, fresh: bool = False) -> Iterator[None]:
+    """Within this, S3 is not asked the same thing twice, so what changes there is not seen.
+
+    These locations' sizes and stamps come from as few listings as can be. Unless ``fresh``, the
+    answers of an enclosing ``with`` still hold.
+    """
+    with keeping_answers(fresh=fresh):
+        groups: dict[tuple[str, str], list[Location]] = {}
+        for location in locations:
+            if location.is_s3:
+                groups.setdefault((location.url.split("/")[2], repr(location.options)), []).append(
+                    location
+                )
+        for some in groups.values():
+            if len(some) > 1:
+                with some[0]._remote("list") as (remote, _):
+                    remote.survey([location.url.partition("://")[2] for location in some])
+        yield
