@@ -8,8 +8,8 @@ COPY deploy ./deploy
 RUN pip install --no-cache-dir --constraint deploy/constraints.txt ".[gateway,hdf5,xarray]" \
     && useradd --create-home --uid 1000 terasolve
 
-# Compiled loops and fonts are cached where any user can write.
-ENV NUMBA_CACHE_DIR=/tmp/numba MPLCONFIGDIR=/tmp/matplotlib
+# The root file system may be read-only if /tmp is not. Compiled loops and fonts are cached in the
+# home folder, or else in a private folder under /tmp. Dask's scratch space is under /tmp.
 USER 1000
 WORKDIR /home/terasolve
 CMD ["terasolve", "--help"]

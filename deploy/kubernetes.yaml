@@ -1,6 +1,7 @@
 # A Dask cluster, and a job that runs on it every night. Set the image and the job's URL, then:
 #   kubectl create secret generic terasolve-storage --from-env-file=storage.env
 #   kubectl apply -f deploy/kubernetes.yaml
+# Pods write only to /tmp, for scratch space, and to the home folder, for compiled loops and fonts.
 apiVersion: v1
 kind: Service
 metadata:
@@ -40,9 +41,12 @@ spec:
     spec:
       automountServiceAccountToken: false
       securityContext: {runAsNonRoot: true, runAsUser: 1000}
+      volumes: [{name: tmp, emptyDir: {}}, {name: home, emptyDir: {}}]
       containers:
         - name: scheduler
           image: terasolve:0.1.0
+          securityContext: {readOnlyRootFilesystem: true, allowPrivilegeEscalation: false}
+          volumeMounts: [{name: tmp, mountPath: /tmp}, {name: home, mountPath: /home/terasolve}]
           command: [dask, scheduler, --host, $(POD_IP), --port, "8786", --no-dashboard, --dashboard-address, "127.0.0.1:0"]
           env:
             - name: POD_IP
@@ -66,9 +70,12 @@ spec:
     spec:
       automountServiceAccountToken: false
       securityContext: {runAsNonRoot: true, runAsUser: 1000}
+      volumes: [{name: tmp, emptyDir: {}}, {name: home, emptyDir: {}}]
       containers:
         - name: worker
           image: terasolve:0.1.0
+          securityContext: {readOnlyRootFilesystem: true, allowPrivilegeEscalation: false}
+          volumeMounts: [{name: tmp, mountPath: /tmp}, {name: home, mountPath: /home/terasolve}]
           command: [dask, worker, --nthreads, "2", --memory-limit, 8GiB, --no-dashboard, --dashboard-address, "127.0.0.1:0"]
           env:
             - {name: DASK_SCHEDULER_ADDRESS, value: "tcp://terasolve-scheduler:8786"}
@@ -101,9 +108,12 @@ spec:
           restartPolicy: Never
           automountServiceAccountToken: false
           securityContext: {runAsNonRoot: true, runAsUser: 1000}
+          volumes: [{name: tmp, emptyDir: {}}, {name: home, emptyDir: {}}]
           containers:
             - name: job
               image: terasolve:0.1.0
+              securityContext: {readOnlyRootFilesystem: true, allowPrivilegeEscalation: false}
+              volumeMounts: [{name: tmp, mountPath: /tmp}, {name: home, mountPath: /home/terasolve}]
               command: [terasolve, run, s3://terasolve/nightly.toml, --json-logs]
               env:
                 - {name: DASK_SCHEDULER_ADDRESS, value: "tcp://terasolve-scheduler:8786"}

@@ -1,9 +1,13 @@
 """Array types, precisions, and the decorator that compiles a loop over arrays."""
 
+import functools
 import logging
 import math
+import os
 import sys
+import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
@@ -12,7 +16,10 @@ import numpy as np
 # SciPy has a BLAS of its own, whose threads can be limited only if it is loaded before the work.
 import scipy.linalg  # noqa: F401
 from numba.core import event
+from numba.misc.appdirs import user_cache_dir
 from numpy.typing import DTypeLike, NDArray
+
+from terasolve.caches import private_cache, writable
 
 Array: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
@@ -20,6 +27,7 @@ DType: TypeAlias = np.dtype[Any]
 Sparse: TypeAlias = Any
 
 _CACHE_LINE = 64
+_NUMBA_SETTINGS = threading.Lock()
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,14 +37,27 @@ def kernel(function: Function) -> Function:
 
     Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
     """
-    compiler = numba.njit(
+    compiled = functools.partial(
+        numba.njit,
+        function,
         nogil=True,
-        cache=True,
         fastmath={"reassoc", "contract", "nsz"},
         error_model="numpy",
         no_cfunc_wrapper=True,
     )
-    return cast(Function, compiler(function))
+    beside = Path(function.__code__.co_filename).absolute().with_name("__pycache__")
+    with _NUMBA_SETTINGS:
+        chosen = numba.config.CACHE_DIR
+        # The places that Numba tries, in its order. It fails if none will do.
+        usual = [chosen and os.path.abspath(chosen), beside, user_cache_dir("numba", False)]
+        if any(map(writable, usual)):
+            return cast(Function, compiled(cache=True))
+        # Numba reads this setting only here, and other packages' loops keep their own.
+        numba.config.CACHE_DIR = folder = private_cache("numba")
+        try:
+            return cast(Function, compiled(cache=folder is not None))
+        finally:
+            numba.config.CACHE_DIR = chosen
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]
