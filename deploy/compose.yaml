@@ -7,9 +7,11 @@ x-terasolve: &terasolve
   build:
     context: ..
     dockerfile: deploy/Dockerfile
+  read_only: true
+  volumes: [/tmp]
   environment:
     AWS_ACCESS_KEY_ID: terasolve
-    AWS_SECRET_ACCESS_KEY: ${S3_PASSWORD:?set S3_PASSWORD to eight characters or more}
+    AWS_SECRET_ACCESS_KEY: ${S3_PASSWORD:?set S3_PASSWORD to a secret of your choice}
     AWS_DEFAULT_REGION: us-east-1
     AWS_EC2_METADATA_DISABLED: "true"
     AWS_ENDPOINT_URL: http://storage:9000
@@ -17,14 +19,15 @@ x-terasolve: &terasolve
 
 services:
   storage:
-    image: minio/minio:RELEASE.2025-04-22T22-12-26Z
-    command: [server, /data]
+    # Versity S3 Gateway. Each folder in /data is a bucket; the example service makes its own.
+    image: versity/versitygw:v1.10.0
+    command: [--port, ":9000", --health, /health, --quiet, posix, /data]
     environment:
-      MINIO_ROOT_USER: terasolve
-      MINIO_ROOT_PASSWORD: ${S3_PASSWORD:?set S3_PASSWORD to eight characters or more}
+      ROOT_ACCESS_KEY: terasolve
+      ROOT_SECRET_KEY: ${S3_PASSWORD:?set S3_PASSWORD to a secret of your choice}
     volumes: [storage:/data]
     healthcheck:
-      test: [CMD, mc, ready, local]
+      test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:9000/health"]
       interval: 2s
       retries: 30
 

@@ -1,5 +1,6 @@
 """The commands and job files of deploy/, run as they are written. Only addresses are replaced."""
 
+import itertools
 import re
 from contextlib import ExitStack
 from pathlib import Path
@@ -21,7 +22,7 @@ def compose():
 
 
 def kubernetes():
-    commands, addresses = {"example": compose()[0]["example"]}, set()
+    commands, addresses = {}, set()
     for resource in yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text()):
         spec = resource["spec"].get("jobTemplate", resource)["spec"]
         assert spec.get("type", "ClusterIP") == "ClusterIP"
@@ -33,7 +34,7 @@ def kubernetes():
 
 
 @pytest.mark.parametrize("manifest", [compose, kubernetes])
-def test_cluster_manifest(manifest, s3, gives_nightly_model):
+def test_cluster_manifest(manifest, s3, example, gives_nightly_model):
     (commands, address), port = manifest(), free_port()
 
     def here(words):
@@ -47,9 +48,30 @@ def test_cluster_manifest(manifest, s3, gives_nightly_model):
         wait_for_port(port)
         for _ in range(2):
             stack.enter_context(background(here(commands["worker"]), **variables))
-        finished(here(commands["example"]))
+        if "example" in commands:
+            finished(here(commands["example"]))
+        else:
+            example(s3[0])
         finished(here(commands["job"]), **variables)
     gives_nightly_model(f"{s3[0]}/results")
+
+
+def test_the_storage_service_is_where_the_others_look_for_it():
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+    storage, client = services["storage"], services["job"]["environment"]
+    after = dict(itertools.pairwise(storage["command"]))
+    port, health = after["--port"], after["--health"]
+    assert client["AWS_ENDPOINT_URL"] == f"http://storage{port}"
+    assert storage["healthcheck"]["test"][-1] == f"http://127.0.0.1{port}{health}"
+    assert storage["environment"] == {
+        "ROOT_ACCESS_KEY": client["AWS_ACCESS_KEY_ID"],
+        "ROOT_SECRET_KEY": client["AWS_SECRET_ACCESS_KEY"],
+    }
+
+
+def test_the_example_makes_its_own_bucket(s3, example):
+    example(f"{s3[0]}-new")
+    assert "nightly.toml" in Location.of(f"{s3[0]}-new").stamps()
 
 
 def test_aws_batch_command_writes_only_where_its_role_may(s3, example, gives_nightly_model):
