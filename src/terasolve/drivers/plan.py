@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +22,7 @@ from terasolve.drivers.outline import Outline, outline
 from terasolve.drivers.prediction import Prediction, predict
 from terasolve.drivers.refine import SPARE_FORESEEN, SPARE_SEEN
 from terasolve.drivers.statement import checked_data, state
-from terasolve.errors import TerasolveError, muted_warnings
+from terasolve.errors import TerasolveError, if_usable, muted_warnings
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
 from terasolve.operators.writing import output_location
@@ -232,7 +231,7 @@ def _with_rank(A: Operator, given: Options, runner: Runner) -> tuple[Options, di
 
 def _stored(target: Location, A: Operator, weights: Array | None) -> Compressed | None:
     """The M of an earlier call, if its blocks can serve this one."""
-    with suppress(TerasolveError):
+    with if_usable():
         store = open_store(target)
         if store is None or store.manifest["kind"] != KIND:
             return None

@@ -163,7 +163,8 @@ class Operator(Described, LinearOperator):  # type: ignore[misc]
         if any(self._bases):
             return None
         watching.refresh(self._origin.watched)
-        return joint_fingerprint(f"{self.shape} {self.dtype}", *block_fingerprints(self._blocks))
+        names = block_fingerprints(self._blocks, self._origin.watched)
+        return joint_fingerprint(f"{self.shape} {self.dtype}", *names)
 
     def _own_threads(self) -> AbstractContextManager[None]:
         """For the length of an algorithm, leave the cores to our own threads.
