@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import zarr
-from oracles import distance
+from oracles import counted, distance, entries
 
 import terasolve as ts
 from terasolve.store.manifest import NEWEST_VERSION
@@ -44,6 +44,29 @@ def test_version_2_stores_keep_their_bases(name):
     product = M @ np.cos(np.arange(M.shape[1]))
     # A tree's matrices are rounded to single precision, which another processor may do otherwise.
     assert distance(product, np.load(folder / "learned.npz")[name]) < 1e-7
+
+
+@pytest.mark.parametrize("name", ["dense", "compressed"])
+def test_version_3_stores_give_the_products_of_their_bundles(name):
+    folder = FIXTURES / "format-3"
+    assert ts.verify(folder / f"{name}.zarr") == []
+    product = ts.open_matrix(folder / f"{name}.zarr") @ np.cos(np.arange(40))
+    assert distance(product, np.load(folder / "products.npz")[name]) < 1e-12
+
+
+@pytest.mark.parametrize("write", [ts.compress, ts.convert])
+def test_blocks_from_before_bundles_serve_a_nightly_run(write):
+    matrix = np.cos(np.arange(100 * 40).reshape(100, 40) ** 0.5)
+    shutil.copytree(FIXTURES / "format-1" / f"nightly-{write.__name__}.zarr", "X.zarr")
+    before = entries(ts.open_matrix("X.zarr"))
+    for height, unbundled in [(4, 2), (100, 0)]:
+        A, rows = counted(matrix[:height], version="1", block_rows=2)
+        X = write(A, "X.zarr")
+        assert rows.passes == (height - 4) / height
+        assert len(list(Path("X.zarr/blocks").glob("*-0"))) == unbundled
+        np.testing.assert_array_equal(entries(X)[:4], before)
+        assert ts.verify("X.zarr") == []
+    assert distance(entries(X), matrix) < 0.02
 
 
 def test_a_tree_is_as_the_docs_describe_it():

@@ -54,7 +54,7 @@ def test_a_tree_on_any_columns(hills, rng, columns):
     assert_holds(ts.open_matrix("M.zarr"), matrix, weights)
     files = [file for file in Path("M.zarr").rglob("*") if file.is_file()]
     assert M.ratio == matrix.nbytes / sum(file.stat().st_size for file in files)
-    assert M._store.manifest["format_version"] == 2
+    assert M._store.manifest["format_version"] == 3
     plain = ts.compress(A, "plain.zarr", weights=weights, wavelet="cdf97")
     assert M.nnz < plain.nnz / 2.5
     assert M.ratio > 1.5 * plain.ratio

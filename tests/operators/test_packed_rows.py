@@ -17,6 +17,7 @@ from terasolve.operators.dense import DenseRows
 from terasolve.operators.operator import Operator, Origin
 from terasolve.operators.packed import PackedRows
 from terasolve.operators.stored import StoredBlock, encode_sparse
+from terasolve.store.blocks import write_bundle
 from terasolve.store.location import Location
 
 
@@ -35,10 +36,11 @@ def clustered(rng, rows, width, clusters, dtype, largest):
     whole.flat[2 : 4 + len(edges)] = [largest, -largest, *edges]
     steps = rng.uniform(0.5, 2, rows)
     root = Location.of(f"M{rng.integers(1 << 60)}")
-    record = encode_sparse(counts, indices.astype("uint32"), whole, steps).write(root, "block")
+    encoded = encode_sparse(counts, indices.astype("uint32"), whole, steps)
+    (record,) = write_bundle(root, "blocks", [encoded])
     values = (whole @ [1, 1j] if whole.ndim == 2 else whole) * np.repeat(steps, counts)
     entries = values.astype(dtype), indices, np.append(0, counts.cumsum())
-    block = StoredBlock(root / "block", record, width, np.dtype(dtype))
+    block = StoredBlock(root / record["path"], record, width, np.dtype(dtype))
     return block, scipy.sparse.csr_array(entries, (rows, width))
 
 

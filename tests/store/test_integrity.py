@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import zarr
+from numcodecs import blosc
 from oracles import counted, entries, random
 
 import terasolve as ts
@@ -18,6 +19,17 @@ each_writer = pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
 
 def content(folder):
     return {file: file.read_bytes() for file in Path(folder).rglob("*") if file.is_file()}
+
+
+def arrays_of(root, record):
+    bundle, arrays = root[record["path"]], {}
+    assert record["ranges"] in [own["ranges"] for own in bundle.attrs["terasolve_bundle"]["blocks"]]
+    for name, entry in record["arrays"].items():
+        frame = bundle[slice(*record["ranges"][name])]
+        arrays[name] = np.frombuffer(blosc.decompress(frame), entry["dtype"]).reshape(
+            entry["shape"]
+        )
+    return arrays
 
 
 def failing(matrix):
@@ -36,11 +48,10 @@ def test_zarr_python_decodes_a_store_as_documented(rng):
     manifest = root.attrs["terasolve"]
     assert (root.metadata.zarr_format, manifest["format_version"], manifest["error"]) == (
         3,
-        1,
+        3,
         M.error,
     )
-    block = root[manifest["blocks"][0]["path"]]
-    assert block.attrs["terasolve_block"]["complete"]
+    block = arrays_of(root, manifest["blocks"][0])
     count, folded = block["counts"][0], block["values"][:].astype(int)
     whole = np.where(folded % 2, -(folded + 1) // 2, folded // 2)
     row = np.zeros(50)
@@ -54,7 +65,7 @@ def test_zarr_python_reads_factors_and_dense_rows(rng, dtype):
     S, A = ts.svd(matrix, "S.zarr", rank=3), ts.convert(matrix, "A.zarr")
     V = zarr.open_group("S.zarr")[S._store.manifest["factors"]["V"]["path"]]
     np.testing.assert_array_equal(V[:].conj().T, np.asarray(S.Vt))
-    block = zarr.open_group("A.zarr")[A._store.manifest["blocks"][0]["path"]]
+    block = arrays_of(zarr.open_group("A.zarr"), A._store.manifest["blocks"][0])
     np.testing.assert_array_equal(block["values"][:], matrix)
 
 

@@ -3,10 +3,12 @@
 import json
 import os
 import resource
+import subprocess
 import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import zarr
 from oracles import counted, distance, entries, random, tikhonov, with_spectrum
@@ -113,7 +115,7 @@ def test_appended_rows_alone_are_read(rng):
         rows.reset()
         ts.compress(A, "M.zarr", **options)
         assert rows.passes == 1
-    assert len(list(Path("M.zarr/blocks").glob("*-0"))) == 21
+    assert len(list(Path("M.zarr/blocks").glob("*/c.0"))) == 21
 
 
 @pytest.mark.parametrize("kind", ["array", "npy", "zarr", "version", "no version"])
@@ -143,8 +145,8 @@ def test_verify_names_damage_and_a_rerun_mends_only_that(rng):
         [Path("M.zarr", block["path"]) for block in M._store.manifest["blocks"]],
     )
     assert ts.verify("M.zarr") == []
-    (blocks[1] / "values/c.0").unlink()
-    (blocks[3] / "gaps/c.0").write_bytes(b"x")
+    (blocks[1] / "c.0").unlink()
+    (blocks[3] / "c.0").write_bytes(b"x")
     first, second = ts.verify("M.zarr")
     assert (first[:25], first[-10:]) == ("block 1 (rows 10 to 19): ", "is missing")
     assert (second[:7], second[-8:]) == ("block 3", "checksum")
@@ -196,6 +198,24 @@ def test_a_second_writer_is_refused_and_a_dead_one_is_not_in_the_way():
     file.write_text(json.dumps({**elsewhere, "renewed": time.time() - 200}))
     assert ts.compress(np.eye(4), "M.zarr").shape == (4, 4)
     assert not list(Path("M.zarr").glob(".claim*"))
+
+
+def test_a_claim_dies_with_its_process_even_if_the_number_is_used_again():
+    with claim.claiming(Location.of("M.zarr")) as held:
+        holder = json.loads(Path("M.zarr", held.name).read_text())
+    file = Path("M.zarr/.claim-0")
+    with subprocess.Popen(["sleep", "60"]) as other:
+        try:
+            started = psutil.Process(other.pid).create_time() - psutil.boot_time()
+            holder |= {"pid": other.pid, "since_boot": started}
+            file.write_text(json.dumps(holder | {"since_boot": started - 10}))
+            ts.convert(np.eye(3), "M.zarr")
+            file.write_text(json.dumps(holder))
+            with pytest.raises(ts.InfrastructureError, match="Another run is writing"):
+                ts.convert(np.eye(4), "M.zarr")
+        finally:
+            other.kill()
+    assert ts.convert(np.eye(4), "M.zarr").shape == (4, 4)
 
 
 def test_a_writer_that_lost_its_claim_does_not_commit():

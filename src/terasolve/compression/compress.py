@@ -29,12 +29,12 @@ from terasolve.operators.sources import MatrixLike
 from terasolve.operators.writing import (
     forecast_writing,
     input_operator,
+    largest_task,
     output_location,
     writing,
 )
 from terasolve.spaces.grid import GridLike, column_values
 from terasolve.store.location import PathLike, StorageOptions
-from terasolve.store.manifest import NEWEST_VERSION
 
 DEFAULT_TOL = 0.01
 #: Under this many machine epsilons, a transform's own rounding would eat into ``tol``.
@@ -147,7 +147,9 @@ def compress(  # type: ignore[misc]
         space, name, tol, keep, exact, min(_STORED_BLOCK_BYTES, runner.budget.block // 2)
     )
     arrays = {} if scaled is None else {"weights": scaled}
-    learner = Learner(encode, operator.grid, _grouped(placed), runner)
+    # A spill's rows travel with their task.
+    most = largest_task(runner) if operator._origin.spilled else np.inf
+    learner = Learner(encode, operator.grid, _grouped(placed, most), runner)
     if dry_run:
         started, (learned, _) = time.perf_counter(), learner.learn()
         seconds, encode = time.perf_counter() - started, with_basis(encode, learned, operator.grid)
@@ -159,13 +161,14 @@ def compress(  # type: ignore[misc]
             seconds=rows.seconds + seconds,
         )
     with writing(operator, learner.groups, root, KIND, options) as output:
-        learned, groups = learner.recall_or_learn(root, lambda own: output.begun(arrays | own))
+        learned, groups = learner.recall_or_learn(
+            output.draft, lambda own: output.begun(arrays | own)
+        )
         encode = with_basis(encode, learned, operator.grid)
-        version = {"format_version": NEWEST_VERSION} if learned else {}
-        return Compressed(output.write(groups, encode, runner, arrays | learned, **version))
+        return Compressed(output.write(groups, encode, runner, arrays | learned))
 
 
-def _grouped(placed: Sequence[Placed]) -> list[list[Placed]]:
+def _grouped(placed: Sequence[Placed], most_bytes: float) -> list[list[Placed]]:
     """Runs of large, short blocks of one source, for one task to encode together."""
     groups = [[placed[0]]]
     for item in placed[1:]:
@@ -173,7 +176,8 @@ def _grouped(placed: Sequence[Placed]) -> list[list[Placed]]:
         source = getattr(first.block, "source", None)
         together = source is not None and source is getattr(item.block, "source", None)
         large = first.block.nbytes >= _STORED_BLOCK_BYTES // 2
-        if together and large and item.stop - first.start <= _STORED_BLOCK_ROWS:
+        fits = sum(own.block.nbytes for own in [*groups[-1], item]) <= most_bytes
+        if together and large and fits and item.stop - first.start <= _STORED_BLOCK_ROWS:
             groups[-1].append(item)
         else:
             groups.append([item])

@@ -151,7 +151,7 @@ class BlockEncoder:
         )
 
 
-#: The Zarr metadata of a block, which no encoding can save.
+#: The records and headers of a block, which no encoding can save.
 _OVERHEAD = 2048
 
 

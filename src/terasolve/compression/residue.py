@@ -44,11 +44,19 @@ class Residue(Block):
         parts = (slice(first + s.start, first + s.stop) for s in spans(self.shape[0], step))
         return [replace(self, rows=part) for part in parts]
 
-    def load(self) -> Rows:
+    @property
+    def stored(self) -> StoredBlock | None:
+        """What must be read, which for exact rows is nothing."""
         record = self.block.record
-        if not record["squared_error"] or record["encoding"] == "dense":
+        return self.block if record["squared_error"] and record["encoding"] != "dense" else None
+
+    def load(self) -> Rows:
+        if self.stored is None:
             return SparseRows.zeros(self.shape, self.block.dtype)
-        arrays = self.block.read("counts", "gaps", "values", "steps")
+        return self.rows_of(self.block.read())
+
+    def rows_of(self, arrays: dict[str, Array]) -> Rows:
+        record = self.block.record
         rows = self.block.entries(arrays, self._span)
         error = (record["squared_error"] / max(np.count_nonzero(arrays["counts"]), 1)) ** 0.5
         return replace(rows, data=_smallest(rows.indptr, rows.data, error, self._span.start))

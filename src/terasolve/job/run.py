@@ -13,17 +13,16 @@ from terasolve.arrays import Array
 from terasolve.cluster.forecast import Forecast
 from terasolve.errors import TerasolveError, collected_warnings
 from terasolve.facts import Described
+from terasolve.formats.outlines import recording_shapes
 from terasolve.job.clusters import cluster_for
 from terasolve.job.forecast import forecast_job
-from terasolve.job.history import new_run
+from terasolve.job.history import MODEL, new_run
 from terasolve.job.inputs import read_inputs
 from terasolve.job.loading import load_job
 from terasolve.job.stages import Stages
 from terasolve.store.chunks import Json
 from terasolve.store.location import Location, PathLike, StorageOptions
 from terasolve.store.secrets import scrubbed
-
-_MODEL = "model.npy"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -97,7 +96,8 @@ def run(  # type: ignore[misc]
         stages = Stages(file, history)
         record = stages.record
         try:
-            with collected_warnings(record["warnings"]):
+            shapes = recording_shapes(history.root / "shapes.json")
+            with collected_warnings(record["warnings"]), shapes:
                 files = stages.work(client)
             converged = record["stages"]["solve"]["converged"]
             record["status"] = "complete" if converged else "not converged"
@@ -114,4 +114,6 @@ def run(  # type: ignore[misc]
             history.publish()
         if file.job.keep_runs is not None:
             history.prune(file.job.keep_runs)
-    return Run(str(history.folder), np.load(io.BytesIO(files[_MODEL])), converged, record)
+    model = files[MODEL]
+    assert isinstance(model, bytes)
+    return Run(str(history.folder), np.load(io.BytesIO(model)), converged, record)

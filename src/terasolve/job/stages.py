@@ -3,7 +3,7 @@
 import platform
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -22,7 +22,7 @@ from terasolve.drivers.options import Options
 from terasolve.drivers.outline import outline
 from terasolve.drivers.solution import Solution
 from terasolve.drivers.solve import solve
-from terasolve.errors import TerasolveError, muted_warnings, warn
+from terasolve.errors import if_usable, muted_warnings, warn
 from terasolve.fingerprint import fingerprint, joint_fingerprint
 from terasolve.formats.models import model_encoder, ubc_mesh
 from terasolve.job.clusters import cluster_for
@@ -39,7 +39,6 @@ from terasolve.operators.operator import Operator
 from terasolve.operators.verify import damage
 from terasolve.report import page
 from terasolve.store.chunks import Json
-from terasolve.store.remote import together
 from terasolve.store.secrets import scrubbed
 
 _PACKAGES = ("terasolve", "numpy", "scipy", "dask", "distributed", "zarr", "numba")
@@ -89,7 +88,7 @@ class Stages:
         self.record["matrix"] = A._facts()
         tables = {"M.zarr": self.job.compress, "S.zarr": self.job.svd}
         names = [name for name, table in tables.items() if table is not None]
-        if earlier := self._earlier(together(self.history.content, names)):
+        if earlier := self._earlier(list(map(self.history.content, names))):
             return self._repeat(inputs, *earlier)
         with cluster_for(self.job.cluster) if client is None else nullcontext(client) as running:
             self.where["client"] = running
@@ -158,6 +157,7 @@ class Stages:
                 **self.job.compress.options(),
                 **self.where,
             )
+            self.history.stores["M.zarr"] = M._store.manifest
             read = M._store.manifest["rows_read"]
             stage.update(
                 skipped=not read, rows_read=read, error=M.error, ratio=M.ratio, facts=M._facts()
@@ -169,7 +169,7 @@ class Stages:
             return None
         with self._stage("svd") as stage:
             (store, options), before = self._store("S.zarr"), None
-            with suppress(TerasolveError):
+            with if_usable():
                 found = open_matrix(store, **options)
                 fits = (found.shape[1], found.dtype) == (M.shape[1], M.dtype)
                 if isinstance(found, LowRank) and fits and (old := found._store):
@@ -181,6 +181,7 @@ class Stages:
                 M, store, start=start, **options, **self.job.svd.options(), **self.where
             )
             assert S._store is not None
+            self.history.stores["S.zarr"] = S._store.manifest
             same = (
                 before is not None
                 and before._store is not None

@@ -27,7 +27,7 @@ from terasolve.operators.sources import MatrixLike
 from terasolve.operators.verify import damage
 from terasolve.operators.writing import input_operator, output_location
 from terasolve.store.location import Location, PathLike, StorageOptions
-from terasolve.store.manifest import Draft, drafting, open_store
+from terasolve.store.manifest import Draft, drafting, opened
 
 #: The sketch's own rounding errors come to some tens of machine epsilons.
 _LEAST_TOL_IN_EPSILONS = 50
@@ -151,7 +151,7 @@ def svd(  # type: ignore[misc]
                 operator.grid._fingerprint,
             )
             key = joint_fingerprint(operator._fingerprint(), options)
-            if key is not None and (finished := _finished(root, key, runner)) is not None:
+            if key is not None and (finished := _finished(draft, key, runner)) is not None:
                 return finished
         if method == "cross" and tol is not None:
             given = {"rank": rank, "tol": tol, "seed": seed, "key": key, "method": method}
@@ -189,15 +189,9 @@ def _by_cross(
     return truncate(operator, found, (data, model), rank, 1, draft, options)
 
 
-def _finished(root: Location, key: str, runner: Runner) -> LowRank | None:
+def _finished(draft: Draft, key: str, runner: Runner) -> LowRank | None:
     """The store's factors, if they are this very result and are whole."""
-    try:
-        store = open_store(root)
-    except TerasolveError:
+    same = draft.before is not None and draft.before["options"]["key"] == key
+    if not (same and draft.before) or damage(draft.root, draft.before, runner, draft.untouched):
         return None
-    same = store is not None and store.manifest["options"]["key"] == key
-    return (
-        LowRank.stored(store)
-        if store and same and not damage(root, store.manifest, runner)
-        else None
-    )
+    return LowRank.stored(opened(draft.root, draft.keep()))

@@ -1,5 +1,6 @@
 """Row blocks in our stores: how they are encoded, and the block that reads them back."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,12 +14,12 @@ from terasolve.operators.dense import DenseRows
 from terasolve.operators.packed import LARGEST, WIDTHS, PackedRows
 from terasolve.operators.passes import Placed
 from terasolve.operators.sparse import SparseRows, index_dtype
-from terasolve.store.blocks import EncodedBlock
-from terasolve.store.chunks import Json, read_arrays
+from terasolve.store.blocks import EncodedBlock, read_frames
+from terasolve.store.chunks import Json, decode_frames
 from terasolve.store.location import Location
 from terasolve.store.manifest import Store
 
-#: What a block stores whatever its size, at the least.
+#: What a block that is not in a bundle stores whatever its size, at the least.
 _METADATA_BYTES = 2048
 #: A packed coefficient that has a window to itself takes this, and a byte for each real number.
 _WORD_BYTES = 2
@@ -77,7 +78,7 @@ class StoredBlock(Block):
             return nnz * entry + 8 * (rows + 1)
         parts = 2 if self.dtype.kind == "c" else 1
         # Only the numbers tell the size, but their stored bytes show if they are long or far apart.
-        stored = max(self.record["bytes"] - _METADATA_BYTES, 0)
+        stored = max(self.record["bytes"] - _METADATA_BYTES * ("ranges" not in self.record), 0)
         size = min(
             max((_WORD_BYTES + parts) * nnz, 2 * stored), (3 * _WORD_BYTES + 2 * parts) * nnz
         )
@@ -86,19 +87,26 @@ class StoredBlock(Block):
             size += entry * min(max(stored - 2 * parts * nnz, 0) // parts, nnz)
         return int(size) + 40 * (rows + 2)
 
+    @property
+    def stored(self) -> "StoredBlock":
+        """For `coalesced`, which reads ``stored`` blocks together and calls their ``rows_of``."""
+        return self
+
     def as_entries(self) -> Sequence["StoredBlock"]:
         return [replace(self, unpacked=True)]
 
     def fingerprint(self, stamps: Stamps) -> str:
         return fingerprint(self.record["arrays"])
 
-    def read(self, *names: str) -> dict[str, Array]:
-        """Those of the named arrays that this block has."""
-        record = {name: entry for name, entry in self.record["arrays"].items() if name in names}
-        return read_arrays(self.location, record)
+    def read(self) -> dict[str, Array]:
+        """Its arrays."""
+        return decode_frames(read_frames(self.location, [self.record])[0], self.record["arrays"])
 
     def load(self) -> Rows:
-        arrays = self.read("counts", "gaps", "values", "steps")
+        return self.rows_of(self.read())
+
+    def rows_of(self, arrays: dict[str, Array]) -> Rows:
+        """The loaded block, from the arrays that `read` gave."""
         if self.record["encoding"] == "dense":
             return DenseRows(arrays["values"])
         if not self.packed:
@@ -137,9 +145,9 @@ class StoredBlock(Block):
 
 @dataclass(frozen=True)
 class _Run(Block):
-    """Consecutive sparse blocks of one form, loaded as one."""
+    """Consecutive stored blocks of one form, loaded as one, with a request for each bundle."""
 
-    parts: tuple[Block, ...]
+    parts: tuple[Any, ...]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -150,26 +158,33 @@ class _Run(Block):
         return sum(part.nbytes for part in self.parts)
 
     def load(self) -> Rows:
-        parts: list[Any] = [part.load() for part in self.parts]
+        parts: list[Any] = []
+        for location, run in itertools.groupby(self.parts, lambda part: part.stored.location):
+            blocks = list(run)
+            found = read_frames(location, [block.stored.record for block in blocks])
+            for block, frames in zip(blocks, found, strict=True):
+                parts.append(block.rows_of(decode_frames(frames, block.stored.record["arrays"])))
+        if isinstance(parts[0], DenseRows):
+            return DenseRows(np.concatenate([part.values for part in parts]))
         return (PackedRows if isinstance(parts[0], PackedRows) else SparseRows).joined(parts)
 
 
 def coalesced(placed: Sequence[Placed], most_bytes: int) -> list[Placed]:
-    """Stored sparse blocks in runs of up to this size.
+    """Stored blocks in runs of up to this size: sparse ones, and dense ones that share a bundle.
 
     A product streams its vectors through the cache once a block, so taller blocks are quicker.
     """
-    runs: list[list[Placed]] = []
+    runs: list[list[Any]] = []
     size, form = most_bytes, None
     for item in placed:
-        sparse = isinstance(item.block, StoredBlock) and item.block.record["encoding"] != "dense"
-        nbytes = item.block.nbytes if sparse else most_bytes + 1
-        before, form = form, (item.basis, getattr(item.block, "packed", False))
-        if size + nbytes > most_bytes or form != before:
+        block, before, form = item.block, form, None
+        if stored := getattr(block, "stored", None):
+            place = stored.record["encoding"] == "dense" and stored.location
+            form, size = (item.basis, getattr(block, "packed", False), place), size + block.nbytes
+        if form is None or form != before or size > most_bytes:
             runs.append([])
-            size = 0
+            size = block.nbytes
         runs[-1].append(item)
-        size += nbytes
     return [
         replace(run[0], block=_Run(tuple(item.block for item in run))) if run[1:] else run[0]
         for run in runs

@@ -1,6 +1,7 @@
 """`verify`: every checksum of a store."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 
 from distributed import Client
@@ -9,9 +10,10 @@ from terasolve.arrays import spans
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError
+from terasolve.store.blocks import block_faults
 from terasolve.store.chunks import Json, chunk_checksums, chunk_name, faults
 from terasolve.store.location import Location, PathLike, StorageOptions
-from terasolve.store.manifest import whole_manifest
+from terasolve.store.manifest import chunks_of, whole_manifest
 
 _PARTS_A_TASK = 32
 
@@ -23,6 +25,22 @@ class _Part:
     name: str
     folder: Location
     checksums: dict[str, int]
+
+    def faults(self) -> list[str]:
+        return [f"{self.name}: {fault}" for fault in faults(self.folder, self.checksums)]
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    """Consecutive blocks at one path, and what each is called."""
+
+    names: Sequence[str]
+    folder: Location
+    records: Sequence[Json]
+
+    def faults(self) -> list[str]:
+        found = zip(self.names, block_faults(self.folder, self.records), strict=True)
+        return [f"{name}: {fault}" for name, own in found for fault in own]
 
 
 def verify(
@@ -43,7 +61,7 @@ def verify(
     Returns
     -------
     list of str
-        A line for each damaged chunk, which names it and its rows. Empty if the store is whole.
+        A line for each damaged block or panel, which names its file. Empty if the store is whole.
 
     Examples
     --------
@@ -58,19 +76,26 @@ def verify(
     return damage(root, manifest, choose_runner(client))
 
 
-def damage(root: Location, manifest: Json, runner: Runner) -> list[str]:
-    parts = [
+def damage(
+    root: Location, manifest: Json, runner: Runner, untouched: Set[str] = frozenset()
+) -> list[str]:
+    """As `verify`. Nothing is read if all chunks are known to be ``untouched``."""
+    if chunks_of(manifest) <= untouched:
+        return []
+    parts: list[_Part | _Blocks] = [
         _Part(
             "the matrix's own arrays",
             root / manifest["generation"],
             chunk_checksums(manifest["arrays"]),
         )
     ]
-    row = 0
+    row, named = 0, []
     for number, record in enumerate(manifest.get("blocks", [])):
-        name = f"block {number} (rows {row} to {row + record['rows'] - 1})"
-        parts.append(_Part(name, root / record["path"], chunk_checksums(record["arrays"])))
+        named.append((f"block {number} (rows {row} to {row + record['rows'] - 1})", record))
         row += record["rows"]
+    for path, run in itertools.groupby(named, lambda pair: pair[1]["path"]):
+        names, records = zip(*run, strict=True)
+        parts.append(_Blocks(names, root / path, records))
     for factor, record in manifest.get("factors", {}).items():
         for number, checksum in enumerate(record["crc32"]):
             parts.append(
@@ -84,7 +109,5 @@ def damage(root: Location, manifest: Json, runner: Runner) -> list[str]:
     return [line for lines in runner.map(_check, tasks, "verify") for line in lines]
 
 
-def _check(parts: Sequence[_Part]) -> list[str]:
-    return [
-        f"{part.name}: {fault}" for part in parts for fault in faults(part.folder, part.checksums)
-    ]
+def _check(parts: Sequence[_Part | _Blocks]) -> list[str]:
+    return [line for part in parts for line in part.faults()]

@@ -1,10 +1,14 @@
 """Writing an operator's rows to a store, a block at a time: what convert and compress share."""
 
 import functools
+import itertools
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from zarr.storage import ZipStore
@@ -15,24 +19,27 @@ from terasolve.cluster.runner import Runner
 from terasolve.cluster.threads import read_ahead, watched
 from terasolve.errors import TerasolveError
 from terasolve.fingerprint import fingerprint, joint_fingerprint
-from terasolve.operators.block import Rows
+from terasolve.operators.block import TARGET_BYTES, Rows
+from terasolve.operators.bundling import Batch, Earlier, copied_blocks
 from terasolve.operators.identity import block_fingerprints
 from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Placed
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.spaces.grid import GridLike
-from terasolve.store.blocks import EncodedBlock, finished_block
+from terasolve.store.blocks import EncodedBlock, stored_bytes, write_bundle
 from terasolve.store.chunks import METADATA, Json, group_metadata
 from terasolve.store.claim import Claim
 from terasolve.store.location import Location, PathLike, StorageOptions
-from terasolve.store.manifest import BLOCKS, FORMAT_VERSION, Draft, Store, drafting
+from terasolve.store.manifest import BLOCKS, FORMAT_VERSION, NEWEST_VERSION, Draft, Store, drafting
 
 #: Turns a group of source blocks, whose rows it takes from the iterator, into stored blocks.
 Encoder = Callable[[Sequence[Placed], Iterator[Rows]], Iterable[EncodedBlock]]
 
-#: A task takes several groups, to read each while it encodes the one before; but there are
+#: A task takes several batches, to read each while it encodes the one before; but there are
 #: enough tasks to even out the threads' loads.
-_MOST_GROUPS_A_TASK, _TASKS_A_THREAD = 8, 4
+_MOST_BATCHES_A_TASK, _TASKS_A_THREAD = 8, 4
+#: Large enough that a request's own cost vanishes.
+_BUNDLE_BYTES = 32 << 20
 _SAMPLES = 4
 
 
@@ -69,7 +76,7 @@ def output_location(store: PathLike, options: StorageOptions, operator: Operator
 
 @dataclass(frozen=True)
 class Writing:
-    """One pass: each worker reads a group of blocks, encodes it and writes it.
+    """One pass: each worker reads groups of blocks, encodes them and writes them in bundles.
 
     A group is named by its source's fingerprint, the options and the store's own arrays. If whole
     blocks of that name are in the store, from an earlier run or an interrupted one, its source is
@@ -81,17 +88,24 @@ class Writing:
     options: Json
     #: The fingerprints of each group's blocks.
     sources: list[list[str | None]]
-    present: set[str]
+    earlier: Earlier
 
     def _names(self, arrays: Mapping[str, Array]) -> list[str | None]:
         dtype, grid = self.operator.dtype.name, self.operator.grid._fingerprint
         values = (arrays[name] for name in sorted(arrays))
         setting = fingerprint(FORMAT_VERSION, self.draft.kind, self.options, dtype, grid, *values)
-        return [joint_fingerprint(setting, *own) for own in self.sources]
+        names: list[str | None] = []
+        seen: Counter[str | None] = Counter()
+        for name in (joint_fingerprint(setting, *own) for own in self.sources):
+            # Equal groups each have a place of their own in a bundle, and so need a name for it.
+            again = name and seen[name] and not self.earlier.is_unbundled(name)
+            names.append(fingerprint(name, seen[name]) if again else name)
+            seen[name] += 1
+        return names
 
     def begun(self, arrays: Mapping[str, Array]) -> int:
         """How many groups the store has something of, that was written beside these arrays."""
-        return sum(f"{name}-0" in self.present for name in self._names(arrays))
+        return sum(name in self.earlier.names for name in self._names(arrays) if name)
 
     def write(
         self,
@@ -99,32 +113,38 @@ class Writing:
         encode: Encoder,
         runner: Runner,
         arrays: Mapping[str, Array],
-        **facts: object,
     ) -> Store:
         operator, draft, names = self.operator, self.draft, self._names(arrays)
-        if any(names):
+        batches = self.earlier.batches(groups, names, largest_task(runner), runner)
+        work = [batch for batch in batches if not batch.kept]
+        if any(names) and not draft.has(BLOCKS):
             (draft.root / BLOCKS).write_all({METADATA: group_metadata()})
-        work = [
-            _Group(
-                group,
-                f"{BLOCKS}/{name}" if name else f"{draft.name}/{group[0].start}",
-                f"{name}-0" in self.present,
-            )
-            for group, name in zip(groups, names, strict=True)
-        ]
-        threads = runner.workers * runner.budget.threads
-        step = min(_MOST_GROUPS_A_TASK, -(-len(groups) // (_TASKS_A_THREAD * threads)))
-        tasks = [work[span] for span in spans(len(work), step)]
-        done = runner.map(_Writer(encode, draft.claim), tasks, f"write {draft.kind}")
-        records = [record for written, _ in done for record in written]
-        facts |= {"shape": operator.shape, "dtype": operator.dtype.name, "options": self.options}
+        written = iter(self._written(work, encode, runner) if work else [])
+        records = [r for batch in batches for r in (batch.records if batch.kept else next(written))]
+        facts = {"shape": operator.shape, "dtype": operator.dtype.name, "options": self.options}
         if "squared_error" in records[0]:
             squares = sum(record["squared_error"] for record in records)
             facts["error"] = (squares / operator.shape[0]) ** 0.5
-        facts["rows_read"] = sum(rows for _, rows in done)
-        nbytes = sum({record["path"]: record["bytes"] for record in records}.values())
-        nbytes += len(group_metadata()) if any(names) else 0
-        return draft.commit({**facts, "blocks": records}, operator.grid, arrays, nbytes)
+        facts["rows_read"] = sum(item.block.shape[0] for item in _to_read(work))
+        facts |= {"blocks": records, "format_version": NEWEST_VERSION}
+        nbytes = stored_bytes(records) + (len(group_metadata()) if any(names) else 0)
+        return draft.commit(facts, operator.grid, arrays, nbytes)
+
+    def _written(self, work: Sequence[Batch], encode: Encoder, runner: Runner) -> list[list[Json]]:
+        threads = runner.workers * runner.budget.threads
+        step = min(_MOST_BATCHES_A_TASK, -(-len(work) // (_TASKS_A_THREAD * threads)))
+        # A spill's rows travel with their task.
+        tasks = [work[s] for s in spans(len(work), 1 if self.operator._origin.spilled else step)]
+        full = min(_BUNDLE_BYTES, runner.budget.block // 2)
+        writer = _Writer(encode, self.draft.claim, self.draft.name, full)
+        return [
+            own for task in runner.map(writer, tasks, f"write {self.draft.kind}") for own in task
+        ]
+
+
+def largest_task(runner: Runner) -> int:
+    """The most bytes of small sources that are written together."""
+    return min(TARGET_BYTES, runner.budget.block)
 
 
 @contextmanager
@@ -133,57 +153,65 @@ def writing(
 ) -> Iterator[Writing]:
     """Claim the store at ``root`` for these groups of the operator's blocks."""
     unchanged = operator._origin.pinned()
-    known = iter(block_fingerprints([item.block for group in groups for item in group]))
+    blocks = [item.block for group in groups for item in group]
+    known = iter(block_fingerprints(blocks, operator._origin.watched))
     sources = [[next(known) for _ in group] for group in groups]
     with drafting(root, kind, operator._origin.locations, unchanged) as draft:
-        yield Writing(operator, draft, options, sources, set((root / BLOCKS).children()))
+        yield Writing(operator, draft, options, sources, Earlier(draft))
 
 
-@dataclass(frozen=True)
-class _Group:
-    blocks: Sequence[Placed]
-    #: Its stored blocks are ``path-0``, ``path-1`` and so on.
-    path: str
-    begun: bool
-
-    @property
-    def rows(self) -> int:
-        return self.blocks[-1].stop - self.blocks[0].start
-
-    def finished(self, root: Location) -> list[Json] | None:
-        records: list[Json] = []
-        while self.begun and (record := finished_block(root, f"{self.path}-{len(records)}")):
-            # Another memory budget cuts a group at other rows, so the pieces must join up.
-            if record["first"] != sum(earlier["rows"] for earlier in records):
-                break
-            records.append(record)
-            if record["first"] + record["rows"] == self.rows:
-                return records
-        return None
+def _to_read(batches: Sequence[Batch]) -> list[Placed]:
+    return [item for batch in batches for group in batch.groups for item in group.blocks]
 
 
 @dataclass(frozen=True)
 class _Writer:
     encode: Encoder
     claim: Claim
+    generation: str
+    #: A bundle is closed once it has so many bytes.
+    full: int
 
-    def __call__(self, groups: Sequence[_Group]) -> tuple[list[Json], int]:
-        """The groups' records, and how many rows had to be read from the source."""
-        self.claim.check()
-        root = self.claim.folder
-        found = [group.finished(root) for group in groups]
-        missing = [group for group, records in zip(groups, found, strict=True) if records is None]
-        loaded = read_ahead(Placed.load, [item for group in missing for item in group.blocks])
-        records: list[Json] = []
-        for group, earlier in zip(groups, found, strict=True):
-            records += earlier or []
+    def __call__(self, batches: Sequence[Batch]) -> list[list[Json]]:
+        """Each batch's records. A bundle is on its way while the next is encoded."""
+        loaded = watched(read_ahead(Placed.load, _to_read(batches)))
+        written: list[list[Future[list[Json]]]] = []
+        with ThreadPoolExecutor(1, "terasolve-write") as pool:
+            last: Future[Any] = pool.submit(self.claim.check)
+            for batch in batches:
+                written.append([])
+                named = any(group.name for group in batch.groups)
+                place = self.claim.folder, BLOCKS if named else self.generation
+                for blocks in self._bundles(batch, loaded):
+                    last.result()
+                    written[-1].append(last := pool.submit(write_bundle, *place, blocks))
+                    del blocks
+        return [[record for bundle in own for record in bundle.result()] for own in written]
+
+    def _bundles(self, batch: Batch, loaded: Iterator[Rows]) -> Iterator[list[EncodedBlock]]:
+        waiting: list[EncodedBlock] = []
+        size = 0
+        try:
+            for block in self._blocks(batch, loaded):
+                waiting.append(block)
+                if (size := size + block.nbytes) >= self.full:
+                    yield waiting
+                    waiting, size = [], 0
+        except (Exception, KeyboardInterrupt):
+            if waiting:
+                yield waiting  # What is finished is kept for the next run.
+            raise
+        if waiting:
+            yield waiting
+
+    def _blocks(self, batch: Batch, loaded: Iterator[Rows]) -> Iterator[EncodedBlock]:
+        copies = copied_blocks(self.claim.folder, batch.records)
+        for group in batch.groups:
+            blocks = self.encode(group.blocks, loaded) if group.blocks else ()
             first = 0
-            for number, block in enumerate(
-                () if earlier else self.encode(group.blocks, watched(loaded))
-            ):
-                records.append(block.with_facts(first=first).write(root, f"{group.path}-{number}"))
+            for block in itertools.chain(blocks, itertools.islice(copies, len(group.records))):
+                yield block.with_facts(source=group.name, first=first)
                 first += block.facts["rows"]
-        return records, sum(group.rows for group in missing)
 
 
 def forecast_writing(

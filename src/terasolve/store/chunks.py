@@ -41,7 +41,7 @@ class Layout:
     dtype: str
     compressor: str | None
 
-    def metadata(self) -> bytes:
+    def metadata(self, attributes: Json | None = None) -> bytes:
         """The content of the array's ``zarr.json``."""
         codecs: list[Json] = [{"name": "bytes", "configuration": {"endian": "little"}}]
         if self.compressor:
@@ -62,6 +62,7 @@ class Layout:
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
             "fill_value": [0, 0] if np.dtype(self.dtype).kind == "c" else 0,
             "codecs": codecs,
+            **({"attributes": attributes} if attributes else {}),
         }
         return json.dumps(node, separators=(",", ":")).encode()
 
@@ -101,7 +102,7 @@ def chunk_name(*index: int) -> str:
 
 def verified(stored: Array | None, checksum: int | None, where: Location) -> Array:
     """The bytes read from ``where``, if they exist and have the recorded CRC-32."""
-    fault = _fault(stored, checksum, where)
+    fault = fault_of(stored, checksum, where)
     if fault or stored is None:
         raise DamagedStoreError(
             f"The chunk {fault}. The store is damaged, was replaced after it was opened, or cannot "
@@ -113,50 +114,66 @@ def verified(stored: Array | None, checksum: int | None, where: Location) -> Arr
 def faults(folder: Location, checksums: Mapping[str, int]) -> list[str]:
     """What is wrong with these chunks of a folder."""
     found = zip(checksums.items(), folder.read_all(list(checksums)), strict=True)
-    return [fault for (name, crc), stored in found if (fault := _fault(stored, crc, folder / name))]
+    return [
+        fault for (name, crc), stored in found if (fault := fault_of(stored, crc, folder / name))
+    ]
 
 
-def _fault(stored: Array | None, checksum: int | None, where: Location) -> str | None:
+def fault_of(stored: Array | None, checksum: int | None, where: Location) -> str | None:
+    """What is wrong with the bytes read from ``where``, if anything."""
     if stored is None:
         return f"{where} is missing"
     wrong = checksum is not None and zlib.crc32(stored.data) != checksum
     return f"{where} fails its checksum" if wrong else None
 
 
+def chunk_of(name: str, entry: Json) -> str:
+    """The file of a recorded one-chunk array."""
+    return f"{name}/{chunk_name(*[0] * len(entry['shape']))}"
+
+
 def chunk_checksums(record: Mapping[str, Json]) -> dict[str, int]:
     """The chunk of each recorded array, and its CRC-32."""
-    return {
-        f"{name}/{chunk_name(*[0] * len(e['shape']))}": e["crc32"] for name, e in record.items()
+    return {chunk_of(name, entry): entry["crc32"] for name, entry in record.items()}
+
+
+def encode_frames(arrays: Mapping[str, Array]) -> tuple[dict[str, bytes | memoryview], Json]:
+    """Each array as a Blosc frame, and the record that `decode_frames` needs."""
+    frames = {name: _layout_for(values).encode(values) for name, values in arrays.items()}
+    return frames, {
+        name: {"shape": values.shape, "dtype": values.dtype.name, "crc32": zlib.crc32(frames[name])}
+        for name, values in arrays.items()
     }
+
+
+def decode_frames(frames: Mapping[str, Array], record: Mapping[str, Json]) -> dict[str, Array]:
+    """The arrays of frames that have been checked."""
+    # A Blosc frame names its own compressor, so any stands for both.
+    layouts = {name: _whole(tuple(e["shape"]), e["dtype"], "zstd") for name, e in record.items()}
+    return {name: own.decode(frames[name], *[0] * len(own.shape)) for name, own in layouts.items()}
 
 
 def encode_arrays(arrays: Mapping[str, Array]) -> tuple[dict[str, bytes | memoryview], Json]:
     """The files of some one-chunk arrays, and the record that `read_arrays` needs."""
+    frames, record = encode_frames(arrays)
     files: dict[str, bytes | memoryview] = {}
-    record: Json = {}
     for name, values in arrays.items():
-        fast = values.dtype.kind in "fc" and values.nbytes > 1 << 24
-        layout = _whole(values.shape, values.dtype.name, "lz4" if fast else "zstd")
-        stored = layout.encode(values)
-        files[f"{name}/{METADATA}"] = layout.metadata()
-        files[f"{name}/{chunk_name(*[0] * values.ndim)}"] = stored
-        record[name] = {"shape": values.shape, "dtype": layout.dtype, "crc32": zlib.crc32(stored)}
+        files[f"{name}/{METADATA}"] = _layout_for(values).metadata()
+        files[chunk_of(name, record[name])] = frames[name]
     return files, record
 
 
 def read_arrays(group: Location, record: Mapping[str, Json]) -> dict[str, Array]:
     """The one-chunk arrays of a group, each checked against its record."""
-    names = list(chunk_checksums(record))
-    arrays = {}
-    for (name, entry), file, stored in zip(
-        record.items(), names, group.read_all(names), strict=True
-    ):
-        # A Blosc frame names its own compressor, so any stands for both.
-        layout = _whole(tuple(entry["shape"]), entry["dtype"], "zstd")
-        arrays[name] = layout.decode(
-            verified(stored, entry["crc32"], group / file), *[0] * len(layout.shape)
-        )
-    return arrays
+    files = chunk_checksums(record)
+    found = zip(record, files.items(), group.read_all(list(files)), strict=True)
+    frames = {name: verified(stored, crc, group / file) for name, (file, crc), stored in found}
+    return decode_frames(frames, record)
+
+
+def _layout_for(values: Array) -> Layout:
+    fast = values.dtype.kind in "fc" and values.nbytes > 1 << 24
+    return _whole(values.shape, values.dtype.name, "lz4" if fast else "zstd")
 
 
 def _whole(shape: tuple[int, ...], dtype: str, compressor: str) -> Layout:

@@ -12,31 +12,43 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
+import numpy as np
+
 from terasolve.arrays import Array
 from terasolve.errors import DamagedStoreError, TerasolveError
 from terasolve.fingerprint import fingerprint
 from terasolve.spaces.given import restored
 from terasolve.spaces.space import Space
+from terasolve.store.blocks import files_of
 from terasolve.store.chunks import (
     METADATA,
     Json,
     checksum_of,
+    chunk_checksums,
+    chunk_name,
+    chunk_of,
+    decode_frames,
     encode_arrays,
+    faults,
     group_metadata,
     read_arrays,
 )
-from terasolve.store.claim import Claim, claiming, is_leftover
+from terasolve.store.claim import Claim, claiming, is_claim, is_free, is_leftover, listing
 from terasolve.store.location import Location
 
-#: Of blocks, of saved states, and of every store that needs nothing newer.
+#: Of the names of blocks, of saved states, and of every store that needs nothing newer.
 FORMAT_VERSION = 1
-#: Of a store whose columns are a mesh or spaces side by side, or that has a learned basis.
-NEWEST_VERSION = 2
+#: Of a store whose columns are a mesh or spaces side by side.
+_SPACES_VERSION = 2
+#: Of a store with blocks in bundles.
+NEWEST_VERSION = 3
 _KEY = "terasolve"
 _GENERATION = re.compile(r"g-[0-9a-f]{12}")
 #: The groups for blocks that are named by their content, and for the state of unfinished work.
 BLOCKS, UNFINISHED = "blocks", "unfinished"
-_BLOCK = re.compile(r"[0-9a-f]{24}-\d+")
+_BLOCK = re.compile(rf"{BLOCKS}/[0-9a-f]{{24}}(-\d+)?(?=/|$)")
+#: The keys of a manifest that may differ between two runs with the same result.
+_OF_THE_RUN = ("format_version", "generation", "rows_read", "stamps", "crc32")
 
 
 @dataclass(frozen=True)
@@ -52,16 +64,35 @@ class Store:
     @property
     def fingerprint(self) -> str:
         """Changes whenever the stored values do."""
-        blocks = [(b["arrays"], b.get("wavelet")) for b in self.manifest.get("blocks", [])]
-        factors = {name: f["crc32"] for name, f in self.manifest.get("factors", {}).items()}
-        return fingerprint(
-            self.manifest["shape"], self.manifest["arrays"], self.manifest["grid"], blocks, factors
-        )
+        return content_of(self.manifest)
 
     @property
     def nbytes(self) -> int:
         """The size of every file in the store."""
         return int(self.manifest["bytes"]) + len(group_metadata({_KEY: self.manifest}))
+
+
+def content_of(manifest: Json) -> str:
+    """A store's fingerprint."""
+    blocks = [(b["arrays"], b.get("wavelet")) for b in manifest.get("blocks", [])]
+    factors = {name: f["crc32"] for name, f in manifest.get("factors", {}).items()}
+    return fingerprint(manifest["shape"], manifest["arrays"], manifest["grid"], blocks, factors)
+
+
+def chunks_of(manifest: Json) -> set[str]:
+    """Every file of a store that holds numbers."""
+    chunks = {f"{manifest['generation']}/{file}" for file in chunk_checksums(manifest["arrays"])}
+    for block in manifest.get("blocks", []):
+        chunks |= {f"{block['path']}/{file}" for file in files_of(block).values()}
+    for factor in manifest.get("factors", {}).values():
+        chunks |= {f"{factor['path']}/{chunk_name(i, 0)}" for i in range(len(factor["crc32"]))}
+    return chunks
+
+
+def untouched(record: Json, found: Mapping[str, str], folder: str = "") -> set[str]:
+    """The files that a listing shows to be as a record's ``stamps`` have them."""
+    stamps = record.get("stamps", {}).items()
+    return {name for name, stamp in stamps if stamp and found.get(folder + name) == stamp}
 
 
 def whole_manifest(root: Location) -> Json | None:
@@ -82,32 +113,47 @@ def whole_manifest(root: Location) -> Json | None:
 def open_store(root: Location) -> Store | None:
     """Our store at ``root``; None if what is there is not ours."""
     manifest = whole_manifest(root)
-    if manifest is None:
-        return None
-    arrays = read_arrays(root / manifest["generation"], manifest["arrays"])
-    grid = restored(manifest["grid"], arrays)
-    return Store(root, manifest, grid, arrays)
+    return None if manifest is None else opened(root, manifest)
+
+
+def opened(root: Location, manifest: Json, arrays: dict[str, Array] | None = None) -> Store:
+    """The store of a whole manifest. Its arrays are read, unless they are given."""
+    if arrays is None:
+        arrays = read_arrays(root / manifest["generation"], manifest["arrays"])
+    return Store(root, manifest, restored(manifest["grid"], arrays), arrays)
 
 
 class Draft:
     """A generation being written."""
 
-    def __init__(self, claim: Claim, kind: str, check_inputs: Callable[[], None]) -> None:
+    def __init__(
+        self, claim: Claim, kind: str, check_inputs: Callable[[], None], before: Json | None
+    ) -> None:
         self.claim, self.root, self.kind = claim, claim.folder, kind
         self._check_inputs = check_inputs
         self.name = f"g-{uuid.uuid4().hex[:12]}"
         self.location = self.root / self.name
         self.committing = False
+        #: The manifest of the store that is being replaced, if it is whole.
+        self.before = before
+        #: Those of its chunks that need not be read to know that they are whole.
+        self.untouched = untouched(before or {}, claim.found)
+
+    def has(self, name: str) -> bool:
+        """Whether the root held this file or folder when the run began."""
+        return any(found.partition("/")[0] == name for found in self.claim.found)
+
+    def block_paths(self) -> set[str]:
+        """Where earlier runs have put blocks."""
+        return {path[0] for path in map(_BLOCK.match, self._names(self.claim.found)) if path}
 
     def commit(self, facts: Json, grid: Space, arrays: Mapping[str, Array], nbytes: int) -> Store:
         """Make this generation the store's content. ``nbytes`` have been written into it."""
-        self._check_inputs()
         layout, own = grid._stored()
         files, record = encode_arrays({**arrays, **own})
         files[METADATA] = group_metadata()
-        self.location.write_all(files)
         manifest = {
-            "format_version": NEWEST_VERSION if "kind" in layout else FORMAT_VERSION,
+            "format_version": _SPACES_VERSION if "kind" in layout else FORMAT_VERSION,
             "kind": self.kind,
             "complete": True,
             "generation": self.name,
@@ -116,24 +162,68 @@ class Draft:
             "arrays": record,
             **facts,
         }
-        manifest["crc32"] = checksum_of(manifest)
-        self.claim.check()
-        self.committing = True
-        self.root.write_all({METADATA: group_metadata({_KEY: manifest})})
-        self._sweep_up({block["path"] for block in manifest.get("blocks", [])})
-        store = open_store(self.root)
-        assert store is not None
-        return store
+        if facts.get("rows_read") == 0 and self._holds(manifest):
+            manifest = {**self.keep(), "rows_read": 0}
+        else:
+            self._check_inputs()
+            self.location.write_all(files)
+            manifest = self._publish(manifest)
+        frames = {n: np.frombuffer(files[chunk_of(n, e)], np.uint8) for n, e in record.items()}
+        return opened(self.root, manifest, decode_frames(frames, record))
 
-    def _sweep_up(self, in_use: set[str]) -> None:
-        """Delete what the new manifest does not name, if it is ours."""
-        for name in self.root.children():
-            old = _GENERATION.fullmatch(name) or name == UNFINISHED or is_leftover(name)
-            if old and name not in (self.name, self.claim.name):
-                (self.root / name).remove()
-        for name in (self.root / BLOCKS).children():
-            if _BLOCK.fullmatch(name) and f"{BLOCKS}/{name}" not in in_use:
-                (self.root / BLOCKS / name).remove()
+    def keep(self) -> Json:
+        """Leave the store as it was, having found it whole. Returns its manifest."""
+        assert self.before is not None
+        if _stamps(self.before, self.claim.found) != self.before.get("stamps", {}):
+            return self._publish(self.before)
+        self.committing = True
+        self._sweep_up(self.before, self.claim.found)
+        return self.before
+
+    def _holds(self, manifest: Json) -> bool:
+        """Whether the store has this very result already, and its own arrays are whole."""
+        if self.before is None:
+            return False
+        aside, folder = dict.fromkeys(_OF_THE_RUN), self.before["generation"]
+        if fingerprint(self.before | aside) != fingerprint(manifest | aside):
+            return False
+        chunks = {f"{folder}/{f}": crc for f, crc in chunk_checksums(manifest["arrays"]).items()}
+        return self.untouched.issuperset(chunks) or not faults(self.root, chunks)
+
+    def _publish(self, manifest: Json) -> Json:
+        found = listing(self.root)
+        if self.claim.name not in found:
+            self.claim.check()
+        # A chunk that was taken on trust keeps its stamp, so that a change during the run shows.
+        trusted = {name: self.claim.found[name] for name in self.untouched}
+        if stamps := _stamps(manifest, found | trusted):
+            manifest = {**manifest, "stamps": stamps}
+        content = group_metadata({_KEY: {**manifest, "crc32": checksum_of(manifest)}})
+        self.committing = True
+        self.root.write_all({METADATA: content})
+        self._sweep_up(manifest, found)
+        published: Json = json.loads(content)["attributes"][_KEY]
+        return published
+
+    def _sweep_up(self, manifest: Json, found: Mapping[str, str]) -> None:
+        """Delete what the manifest does not name, if it is ours."""
+        in_use = {manifest["generation"], *(block["path"] for block in manifest.get("blocks", []))}
+
+        def is_stale(name: str) -> bool:
+            top = path[0] if (path := _BLOCK.match(name)) else name.partition("/")[0]
+            ours = path or _GENERATION.fullmatch(top) or top == UNFINISHED or is_leftover(top)
+            return bool(ours) and top not in in_use and not is_claim(top)
+
+        self.root.remove_files(list(filter(is_stale, self._names(found))))
+
+    def _names(self, found: Mapping[str, str]) -> list[str]:
+        """Those of a listing. A disk's does not go into folders, so its blocks are added."""
+        inside = (self.root / BLOCKS).children() if BLOCKS in found else []
+        return [*found, *(f"{BLOCKS}/{name}" for name in inside)]
+
+
+def _stamps(manifest: Json, found: Mapping[str, str]) -> dict[str, str]:
+    return {name: found[name] for name in sorted(chunks_of(manifest)) if found.get(name)}
 
 
 @contextmanager
@@ -149,7 +239,7 @@ def drafting(
             raise TerasolveError(f"The output {root} overlaps the input {source}. Choose another.")
     existing = _read_manifest(root)
     if existing is None:
-        if root.is_file() or not all(map(is_leftover, root.children())):
+        if not is_free(root):
             raise TerasolveError(
                 f"{root} exists and is not a terasolve store, so it is left as it is. "
                 "Choose another output path, or remove it yourself."
@@ -160,10 +250,13 @@ def drafting(
             "replace. Choose another output path, or remove it yourself."
         )
     with claiming(root) as claim:
-        if _read_manifest(root) is None:
+        # Another run may have finished in the meantime.
+        existing = _read_manifest(root) if METADATA in claim.found else None
+        if existing is None:
             started = {"format_version": FORMAT_VERSION, "kind": kind, "complete": False}
             root.write_all({METADATA: group_metadata({_KEY: started})})
-        draft = Draft(claim, kind, check_inputs)
+        whole = existing is not None and existing.get("crc32") == checksum_of(existing)
+        draft = Draft(claim, kind, check_inputs, existing if whole else None)
         try:
             yield draft
         finally:
@@ -187,7 +280,7 @@ def _read_manifest(root: Location) -> Json | None:
         version = manifest["format_version"]
     except (KeyError, TypeError):
         return None
-    if version not in (FORMAT_VERSION, NEWEST_VERSION):
+    if version not in range(FORMAT_VERSION, NEWEST_VERSION + 1):
         raise TerasolveError(
             f"{root} has format version {version}, but this terasolve reads up to version "
             f"{NEWEST_VERSION}. Upgrade terasolve."
