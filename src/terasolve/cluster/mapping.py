@@ -1,5 +1,6 @@
 """Independent items as a bounded stream of tasks, to whichever workers are there."""
 
+import statistics
 import time
 import uuid
 from collections import Counter, deque
@@ -17,7 +18,7 @@ from terasolve.cluster.parcel import Parcel
 from terasolve.cluster.progress import Progress
 from terasolve.cluster.threads import abandonable, serial_blas
 
-#: A task is late after so many times the longest that the other workers took, and so many seconds.
+#: A task is late after so many times what the others' longest tasks took, and so many seconds.
 _LATE, _LEAST_SECONDS = 2, 1.0
 #: Items may read their rows when they are pickled, which must not run far ahead of the sending.
 _UNSENT_BYTES = 256 << 20
@@ -98,18 +99,23 @@ class Mapping:
             self._recall_late(sum(lanes[worker] for worker in idle))
 
     def _recall_late(self, free: int) -> None:
-        free -= sum(task.index in self._recalled for task in self._running.values())
-        # The youngest have the least to lose.
-        for task in reversed(self._running.values()):
-            age = time.monotonic() - task.started
-            if free <= 0 or task.index in self._recalled or age < _LEAST_SECONDS:
-                continue
-            others = [seconds for w, seconds in self._longest.items() if w is not task.worker]
-            if others and age > _LATE * max(others):
-                self._recalled.add(task.index)
-                self._slow.add(task.worker)
-                self._crew.start(self._recall(task))
+        """All the tasks of a worker together, since those that wait there cannot answer before."""
+        own: dict[Worker, list[_Task]] = {}
+        for task in self._running.values():
+            if task.index in self._recalled:
                 free -= 1
+            else:
+                own.setdefault(task.worker, []).append(task)
+        for worker, tasks in own.items():
+            age = time.monotonic() - tasks[0].started
+            if free <= 0 or age < _LEAST_SECONDS:
+                return
+            others = [seconds for other, seconds in self._longest.items() if other is not worker]
+            if others and age > _LATE * statistics.median_high(others):
+                self._slow.add(worker)
+                self._recalled.update(task.index for task in tasks)
+                self._crew.start(self._recall(worker, [task.key for task in tasks]))
+                free -= len(tasks)
 
     async def _errand(self, task: _Task) -> Parcel | None:
         crew = self._crew
@@ -117,14 +123,14 @@ class Mapping:
         parcel: Parcel | None = (await fetch(crew, [task.worker], [result]))[0]
         return parcel
 
-    async def _recall(self, task: _Task) -> None:
-        asking = self._crew.client.run(_mark, task.key, workers=[task.worker.address])
+    async def _recall(self, worker: Worker, keys: list[str]) -> None:
         with suppress(LostError):
-            await while_present([task.worker], asking)
+            asking = self._crew.client.run(_mark, keys, workers=[worker.address])
+            await while_present([worker], asking)
 
 
-def _mark(key: str, dask_worker: distributed.Worker) -> None:
-    if task := dask_worker.state.tasks.get(key):
+def _mark(keys: list[str], dask_worker: distributed.Worker) -> None:
+    for task in filter(None, map(dask_worker.state.tasks.get, keys)):
         task.metadata[_RECALLED] = True
 
 
