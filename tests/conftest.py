@@ -1,3 +1,5 @@
+import functools
+import gc
 import os
 import runpy
 import sys
@@ -5,6 +7,7 @@ import uuid
 from pathlib import Path
 from types import SimpleNamespace
 
+import dask
 import hypothesis
 import numpy as np
 import pytest
@@ -32,7 +35,15 @@ os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
     AWS_ENDPOINT_URL=f"http://127.0.0.1:{S3_PORT}",
     PYTHONPATH=os.pathsep.join(filter(None, [str(Path(__file__).parent), os.getenv("PYTHONPATH")])),
+    # Dask samples its own stacks and clock 150 times a second, even in a cluster that is idle.
+    DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED="False",
+    DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL="500ms",
 )
+dask.config.refresh()
+# Or each of the many processes that the tests start would parse the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# This process started too early to find it.
+runpy.run_path(str(Path(__file__).with_name("sitecustomize.py")))
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -40,12 +51,18 @@ def pytest_collection_modifyitems(items):
     """One process takes all the tests of a costly fixture, or else of a file. The slow go first."""
 
     def group(item):
-        return next((name for name in ("lake", "G") if name in item.fixturenames), item.path.stem)
+        return next(
+            (name for name in ("lake", "medium") if name in item.fixturenames), item.path.stem
+        )
 
-    slow = ["lake", "G", "test_deploy", "test_kills", "test_notebooks", "test_clusters"]
+    slow = ["lake", "medium", "test_deploy", "test_kills", "test_notebooks", "test_clusters"]
     items.sort(key=lambda item: slow.index(group(item)) if group(item) in slow else len(slow))
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group(item)))
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
@@ -130,12 +147,22 @@ class Workload:
         self.b, self.x, self.sigma, self.weights = survey.b, survey.x, survey.sigma, survey.weights
         self.grid, self.dense = survey.A.grid, dense(survey.A)
         self.A = ts.open_matrix(self.dense, grid=self.grid)
-        self.s = singular_values(self.dense)
         if folder is not None:
             self.M = ts.compress(self.A, folder / "M.zarr", tol=0.01, weights=self.weights)
 
+    @functools.cached_property
+    def s(self):
+        return singular_values(self.dense)
+
 
 @pytest.fixture(scope="session")
+def medium(tmp_path_factory):
+    """Workload G at a seventh of its size, since the oracles cost rows² x columns."""
+    survey = ts.problems.gravity_survey(1024, shape=(16, 48, 48))
+    return Workload(survey, tmp_path_factory.mktemp("medium"))
+
+
+@pytest.fixture
 def G(tmp_path_factory):
     """Workload G: 2,048 stations over 32 x 64 x 64 prisms, and its compressed form at 1 %."""
     return Workload(ts.problems.gravity_survey(2048), tmp_path_factory.mktemp("G"))
@@ -143,7 +170,7 @@ def G(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def lake(public_data, tmp_path_factory):
-    """The Clear Lake stations over 16 x 64 x 64 prisms."""
+    """Half of the Clear Lake stations over 8 x 64 x 64 prisms."""
     stations, grid, b, weights = clear_lake(public_data)
     A = ts.problems.gravity(stations, grid)
     matrix = dense(A)

@@ -37,22 +37,20 @@ def check(matrix, M, b, weights, exact, sigmas):
             assert rows.passes <= r.passes <= 6
 
 
-def test_workload_G(G):
-    check(G.dense, G.M, G.b, G.weights, WideTikhonov(G.dense, G.b, G.sigma, G.weights), [G.sigma])
+def test_gravity_survey(medium):
+    p = medium
+    check(p.dense, p.M, p.b, p.weights, WideTikhonov(p.dense, p.b, p.sigma, p.weights), [p.sigma])
 
 
 def test_clear_lake(lake):
     check(lake.dense, lake.M, lake.b, lake.weights, lake.exact, [1.5, 0.7])
 
 
-def test_rank_300_cuts_the_iterations_on_G_fourfold(G):
-    terms = {
-        "sigma": G.sigma,
-        "weights": G.weights,
-        "damping": ts.solve(G.M, G.b, sigma=G.sigma, weights=G.weights, rtol=0.1).damping,
-    }
-    plain = ts.solve(G.M, G.b, **terms)
-    quick = ts.solve(G.M, G.b, preconditioner=ts.svd(G.M, rank=300), **terms)
+def test_a_rank_of_a_seventh_of_the_rows_cuts_the_iterations_fourfold(medium):
+    M, b, terms = medium.M, medium.b, {"sigma": medium.sigma, "weights": medium.weights}
+    terms["damping"] = ts.solve(M, b, rtol=0.1, **terms).damping
+    plain = ts.solve(M, b, **terms)
+    quick = ts.solve(M, b, preconditioner=ts.svd(M, rank=150), **terms)
     assert 4 * quick.iterations <= plain.iterations
     assert distance(quick.x, plain.x) < 2e-6
 

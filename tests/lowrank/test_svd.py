@@ -17,12 +17,13 @@ def departure(S):
 
 
 @pytest.mark.parametrize("which", ["A", "M"])
-def test_rank_128_on_workload_G(G, which):
+def test_rank_128_of_a_gravity_survey(medium, which):
+    G = medium
     A, rows = counted(G.dense)
     S = ts.svd(A if which == "A" else G.M, "S.zarr", rank=128, memory="3GB")
     assert np.abs(S.s / G.s[:128] - 1).max() < 0.05
     left, Vt = np.asarray(S.U) * S.s.astype("float32"), np.asarray(S.Vt)
-    parts = np.array_split(np.arange(2048), 16)
+    parts = np.array_split(np.arange(len(left)), 16)
     missed = np.sqrt(sum(np.sum((G.dense[p] - left[p] @ Vt) ** 2, dtype=float) for p in parts))
     assert missed < 1.01 * np.linalg.norm(G.s[128:])
     assert S.error == pytest.approx(missed / np.linalg.norm(G.s), rel=0.02)
