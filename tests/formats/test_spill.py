@@ -14,7 +14,7 @@ import scipy.io
 import scipy.sparse
 from dask.system import CPU_COUNT
 from distributed import Client
-from oracles import entries, random
+from oracles import distance, entries, random
 
 import terasolve as ts
 from terasolve.drivers.appraisal import coverage
@@ -173,6 +173,19 @@ def test_the_workers_write_what_the_caller_would(source, matrix, cluster):
     np.testing.assert_array_equal(entries(exact), matrix)
     np.testing.assert_array_equal(entries(M), entries(alone))
     assert (M.error, M.nnz) == (alone.error, alone.nnz)
+
+
+def test_a_basis_is_learned_from_a_spill_and_expanded_on_the_workers(small, cluster):
+    A, options = by_columns(small.dense), {"wavelet": "tree", "grid": small.grid}
+    alone = ts.compress(A, "alone.zarr", **options)
+    with watched(cluster) as loaded:
+        assert ts.compress(A, "M.zarr", dry_run=True, **options).stored_bytes > 0
+        M = ts.compress(A, "M.zarr", **options)
+        loaded()
+        expanded = ts.convert(M, "A.zarr")
+        assert sum(loaded()) == len(small.dense)
+    np.testing.assert_array_equal(entries(M), entries(alone))
+    assert distance(entries(expanded), entries(M)) < 1e-6
 
 
 def test_repeated_passes_stay_in_the_caller(matrix, cluster):

@@ -15,7 +15,7 @@ import numpy as np
 from terasolve.arrays import Array, adjoint_of, double_dtype, norm, spans, triangle
 from terasolve.cluster.memory import Budget
 from terasolve.cluster.progress import progress, unseen
-from terasolve.cluster.runner import Item, Runner, Workplace
+from terasolve.cluster.runner import Runner, Workplace
 from terasolve.cluster.threads import read_ahead, side_by_side, watched
 from terasolve.lowrank.output import Triplets
 from terasolve.lowrank.pivoting import PIVOTING
@@ -33,6 +33,9 @@ _FAN = 4
 _COPIES = 4
 #: Blocks for each thread that the caller sends out before it has their projections joined.
 _A_WAVE = 8
+#: Tasks in a worker's share, for others to take over; and the fewest blocks that a thread takes in
+#: one, since joins across the ends of runs have one thread.
+_TASKS, _A_RUN = 4, _FAN**2
 
 
 @dataclass(frozen=True)
@@ -115,7 +118,7 @@ class _Rules:
 
 @dataclass(frozen=True)
 class _Forest:
-    """Nodes that wait for their siblings, by their level and their number within it."""
+    """Nodes that wait for their siblings, by level and number. Forests merge in any order."""
 
     rules: _Rules
     nodes: dict[tuple[int, int], _Node]
@@ -161,13 +164,12 @@ def cross_approximation(operator: Operator, runner: Runner, tol: float, pivoting
 
 def _in_shares(placed: Sequence[Placed], rules: _Rules, runner: Runner) -> _Forest:
     """Workers read their own rows, and only the top of the tree reaches the caller."""
-    shares = _runs(list(enumerate(placed)), runner.workers)
-    own = [None] * len(shares)
-    return runner.fold(_grow, runner.place(shares), rules, own, "cross", len(placed))
+    stride = max(_A_RUN * runner.budget.threads, -(-len(placed) // (_TASKS * runner.workers)))
+    return runner.share_out(_grow, rules, None, [*enumerate(placed)], "cross", len(placed), stride)
 
 
 def _grow(
-    blocks: Sequence[tuple[int, Placed]], rules: _Rules, _: None, workplace: Workplace
+    rules: _Rules, _: None, blocks: Sequence[tuple[int, Placed]], workplace: Workplace
 ) -> _Forest:
     """Each thread takes a run of the worker's numbered blocks."""
 
@@ -178,12 +180,8 @@ def _grow(
             workplace.tick()
         return forest
 
-    forests = side_by_side(grow, _runs(blocks, workplace.threads), workplace.threads)
-    return functools.reduce(_Forest.merged, forests)
-
-
-def _runs(items: Sequence[Item], count: int) -> list[Sequence[Item]]:
-    return [items[run] for run in spans(len(items), -(-len(items) // count))]
+    runs = [blocks[run] for run in spans(len(blocks), -(-len(blocks) // workplace.threads))]
+    return functools.reduce(_Forest.merged, side_by_side(grow, runs, workplace.threads))
 
 
 def _in_waves(placed: Sequence[Placed], rules: _Rules, runner: Runner, itemsize: int) -> _Forest:

@@ -18,6 +18,7 @@ from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.operators.sparse import SparseRows
 from terasolve.spaces.agreement import common_space
 from terasolve.spaces.product import Product
+from terasolve.store.location import asking_once
 
 
 class Stack(Operator):
@@ -31,7 +32,8 @@ class Stack(Operator):
         return " and ".join(sorted({part._stands_for for part in self._parts}))
 
     def _fingerprint(self) -> str | None:
-        return joint_fingerprint(str(self.shape), *(part._fingerprint() for part in self._parts))
+        with asking_once(source.location for source in self._origin.watched):
+            return joint_fingerprint(str(self.shape), *(p._fingerprint() for p in self._parts))
 
     def _deviation(self) -> Deviation | None:
         known = [part._deviation() for part in self._parts]
@@ -181,7 +183,7 @@ class _Sections:
 
     @property
     def nbytes(self) -> float:
-        return sum(getattr(s.basis, "nbytes", np.inf) for s in self.sections if s.basis)
+        return float(sum(getattr(s.basis, "nbytes", np.inf) for s in self.sections if s.basis))
 
     def bind(self, runner: Runner) -> "_Sections":
         return _Sections(
