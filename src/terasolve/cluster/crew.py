@@ -142,7 +142,8 @@ class Crew:
 
     async def _roll_call(self, wait: bool) -> list[Worker]:
         """``wait`` gives newcomers a moment to answer."""
-        listed = (await self.client.scheduler.identity(n_workers=-1))["workers"]
+        scheduler: Any = self.client.scheduler
+        listed = (await scheduler.identity(n_workers=-1))["workers"]
         self._left_out = {a: why for a in listed if (why := self._unfit(a, listed[a]))}
         usable = listed.keys() - self._left_out.keys()
         for address in self._known.keys() - usable:

@@ -8,7 +8,7 @@ import asyncio
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from distributed import Future, KilledWorker, LocalCluster
@@ -17,6 +17,9 @@ from distributed.client import ClosedClientError
 from terasolve.cluster.crew import Crew, LostError, Worker, while_present
 from terasolve.cluster.parcel import Parcel
 from terasolve.errors import InfrastructureError
+
+#: A result that is, or will be, on a worker.
+Held: TypeAlias = "Future[Any]"
 
 #: Anything larger is sent by itself. Inside a task, the scheduler would unpickle it and keep it.
 _INLINE_BYTES = 128 << 10
@@ -66,9 +69,9 @@ class Placement:
 
     def __init__(self, value: Any) -> None:
         self._shipment = Shipment(value)
-        self.copies: dict[Worker, Future] = {}
+        self.copies: dict[Worker, Held] = {}
 
-    async def on(self, crew: Crew, worker: Worker) -> Future:
+    async def on(self, crew: Crew, worker: Worker) -> Held:
         self.copies = {w: copy for w, copy in self.copies.items() if intact(w, copy)}
         if worker not in self.copies:
             copy = await run(crew, worker, Parcel.opened, self._shipment)
@@ -76,13 +79,13 @@ class Placement:
         return self.copies[worker]
 
 
-def intact(worker: Worker, result: Future) -> bool:
+def intact(worker: Worker, result: Held) -> bool:
     return not worker.gone.done() and result.status == "finished"
 
 
 async def run(
     crew: Crew, worker: Worker, function: Callable[..., Any], *arguments: Any, **options: Any
-) -> Future:
+) -> Held:
     """Run a task to its end. The result stays on the worker, and the task's own error is raised."""
     ready = [
         await given.on(crew, worker) if isinstance(given, Shipment | Placement) else given
@@ -93,9 +96,9 @@ async def run(
 
 def submit(
     crew: Crew, worker: Worker, function: Callable[..., Any], *arguments: Any, **options: Any
-) -> Future:
+) -> Held:
     try:
-        task: Future = crew.client.submit(
+        task: Held = crew.client.submit(
             function, *arguments, workers=[worker.address], pure=False, **options
         )
     except (CancelledError, ClosedClientError) as error:
@@ -103,7 +106,7 @@ def submit(
     return task
 
 
-async def ended(workers: Sequence[Worker], task: Future) -> Future:
+async def ended(workers: Sequence[Worker], task: Held) -> Held:
     """Wait for a task that needs these workers. It is cancelled if the waiting ends otherwise."""
     try:
         error = await while_present(workers, task.exception())
@@ -117,7 +120,7 @@ async def ended(workers: Sequence[Worker], task: Future) -> Future:
     return task
 
 
-async def fetch(crew: Crew, workers: Sequence[Worker], results: Sequence[Future]) -> list[Any]:
+async def fetch(crew: Crew, workers: Sequence[Worker], results: Sequence[Held]) -> list[Any]:
     """Bring results from these workers to the caller."""
     try:
         values: list[Any] = await while_present(

@@ -16,6 +16,7 @@ from terasolve.cluster.crew import Crew, LostError, Worker
 from terasolve.cluster.deal import pieces
 from terasolve.cluster.errands import (
     Attempts,
+    Held,
     Placement,
     Shipment,
     ended,
@@ -63,7 +64,7 @@ class Folding:
         self._attempts = Attempts(max(span.stop for own in queues.values() for span in own))
         self._orphans: deque[slice] = deque()
         self._running: dict[Future[Any], tuple[Worker, slice, float]] = {}
-        self._sums: dict[Worker, distributed.Future] = {}
+        self._sums: dict[Worker, Held] = {}
         #: The pieces in each worker's sum, and the seconds that they took.
         self.done: defaultdict[Worker, list[slice]] = defaultdict(list)
         self.seconds: defaultdict[Worker, float] = defaultdict(float)
@@ -101,8 +102,8 @@ class Folding:
                     value if isinstance(value, Placement) else Shipment(value, single=True)
                     for value in self._arguments(span, worker)
                 ]
-                task = _add, self._step, self._sums.get(worker), self._common, *given
-                errand = self._crew.start(run(self._crew, worker, *task))
+                task = self._step, self._sums.get(worker), self._common, *given
+                errand = self._crew.start(run(self._crew, worker, _add, *task))
                 self._running[errand] = worker, span, time.perf_counter()
 
     def _next(self, worker: Worker) -> slice | None:
@@ -136,7 +137,7 @@ class Folding:
             errand.cancel()
 
 
-async def _in_pairs(crew: Crew, workers: list[Worker], sums: list[distributed.Future]) -> list[Any]:
+async def _in_pairs(crew: Crew, workers: list[Worker], sums: list[Held]) -> list[Any]:
     """Merging in pairs on the workers keeps what the client receives to two parts."""
     holders = workers
     while len(sums) > 2:

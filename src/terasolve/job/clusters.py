@@ -7,11 +7,13 @@ from typing import Any
 
 import dask.config
 import distributed
+from dask.utils import parse_timedelta
 
 from terasolve.errors import InfrastructureError, TerasolveError
 from terasolve.job.spec import Cluster
 from terasolve.store.secrets import scrubbed
 
+_RESTART_KEY = "distributed.deploy.lost-worker-timeout"
 _JOBQUEUE_CLASSES = {"htcondor": "HTCondorCluster", "moab": "MoabCluster"}
 
 
@@ -47,6 +49,9 @@ def _connect(spec: Cluster, stack: ExitStack) -> distributed.Client | None:
             client.wait_for_workers(spec.workers, timeout=600)
         return client
     if kind == "local":
+        # Dask gives up for good on a worker that takes 15 s to restart, as on a busy machine.
+        restart = max(parse_timedelta(dask.config.get(_RESTART_KEY)), 600)
+        stack.enter_context(dask.config.set({_RESTART_KEY: restart}))
         limit = {"memory_limit": spec.memory} if spec.memory else {}
         private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         cluster = distributed.LocalCluster(n_workers=spec.workers, **private | limit | options)

@@ -59,9 +59,10 @@ class Passes:
         self._deal: Deal[Any] = Deal([item.block.nbytes + 1 for item in placed])
         even = self._deal.cut([1.0] * runner.workers)
         #: The bytes of the largest share at first, and how many a worker may keep loaded.
-        self.share_bytes = self._largest = max(map(self._bytes, even))
+        self.share_bytes: int = max(map(self._bytes, even))
+        self._largest = self.share_bytes
         self._in_memory, self._most = resident is None, int((resident or 0) * runner.spare)
-        self.resident = (
+        self.resident: int = (
             self.share_bytes
             if resident is None
             else runner.reserve(self.share_bytes, resident, self)
@@ -160,12 +161,15 @@ class Passes:
                 within = slice(span.start - hand.start, span.stop - hand.start)
             else:
                 listed, within = self._placed[span], slice(None)
-            factors = [
-                v[rows.start : rows.stop] if isinstance(v, np.ndarray) else v
-                for v in (scale, offset)
-            ]
-            room = self._room_for(self._bytes(hand))
-            share = Share(within, self._bytes(span), *factors, self._rows(hand), room)  # type: ignore[arg-type]
+            part = slice(rows.start, rows.stop)
+            share = Share(
+                within,
+                self._bytes(span),
+                scale[part] if isinstance(scale, np.ndarray) else scale,
+                None if offset is None else offset[part],
+                self._rows(hand),
+                self._room_for(self._bytes(hand)),
+            )
             return self._shelf, listed, share
 
         return self.runner.spread(visit, self._deal, request, arguments, "pass", len(self._placed))
