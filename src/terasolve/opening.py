@@ -96,8 +96,9 @@ def open_matrix(
     elif is_handle(source) and address_of(source) is None:
         source = _array_in(source, key)
     elif is_handle(source):
-        with asking_once():
-            source = _open(Location.of(source, storage_options), hints, alone=True)  # type: ignore[arg-type]
+        location = Location.of(source, storage_options)  # type: ignore[arg-type]
+        with asking_once([location]):
+            source = _open(location, hints, alone=True)
     return as_operator(source, grid)
 
 

@@ -151,6 +151,7 @@ def test_workers_are_as_patient_as_the_caller(bucket, client):
         assert pickle.loads(pickle.dumps(Location.of(url))).patience.retry_for == 0
         with pytest.raises(StorageError, match="Run again later"):
             A @ G[0]
+    assert sum("/c/" in request.key for request in proxy.requests) <= 2
 
 
 def job_text(url, options, source):

@@ -22,8 +22,9 @@ def block_fingerprints(blocks: Sequence[Block], watched: Sequence[Watched]) -> l
         with lock:
             return listed(location)
 
-    with asking_once(remote, fresh=True):
-        together(listed, remote)
+    with asking_once(remote):
+        if len(remote) > 1:
+            together(listed, remote)
         names = together(lambda block: block.fingerprint(stamps), blocks, CPU_COUNT)
     return [
         name if place is None else joint_fingerprint(name, place)

@@ -80,8 +80,8 @@ class Watched(Source):
 
 
 def refresh(sources: Sequence[Watched]) -> None:
-    """At the start of a call."""
-    _each(Watched.refresh, sources)
+    """At the start of a call. Within `asking_once`, what storage has answered still holds."""
+    _each(Watched.refresh, sources, fresh=False)
 
 
 def pinned(sources: Sequence[Watched]) -> Callable[[], None]:
@@ -98,9 +98,11 @@ def _check(before: dict[Watched, Seen], source: Watched) -> None:
         )
 
 
-def _each(call: Callable[[Watched], None], sources: Sequence[Watched]) -> None:
+def _each(
+    call: Callable[[Watched], None], sources: Sequence[Watched], *, fresh: bool = True
+) -> None:
     locations = [source.location for source in sources]
-    with asking_once(locations, fresh=True):
+    with asking_once(locations, fresh=fresh):
         together(call, sources, 1 if all(where.is_local for where in locations) else AT_ONCE)
 
 

@@ -31,18 +31,27 @@ class Answers:
         known = (self._listings.get((prefix[:n], deep)) for n in range(shortest, len(prefix) + 1))
         return next(filter(None, known), None)
 
+    def _ruled_out(self, path: str) -> bool:
+        """Whether a folder on the way is missing from the listing of the one above it."""
+        while "/" in (path := path.rpartition("/")[0]):
+            if (listing := self._covering(path, False)) and path not in listing[1]:
+                return True
+        return False
+
     def knows(self, path: str) -> bool:
         """Whether `files` says what is at the path. It is filled in from the listings."""
         if path not in self.files and (
             listing := self._covering(path, False) or self._covering(path, True)
         ):
             self.files[path] = listing[1].get(path)
+        if path not in self.files and self._ruled_out(path):
+            self.files[path] = None
         return path in self.files
 
     def entries(self, prefix: str, deep: bool) -> Entries | None:
         listing = self._covering(prefix, True) or (None if deep else self._covering(prefix, False))
         if listing is None:
-            return None
+            return {} if self._ruled_out(prefix) else None
         (names, entries), found = listing, Entries()
         for i in range(bisect.bisect_left(names, prefix), len(names)):
             if not (name := names[i]).startswith(prefix):

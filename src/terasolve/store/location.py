@@ -1,6 +1,5 @@
 """A place on a local disk or in an object store."""
 
-import errno
 import glob
 import io
 import os
@@ -16,33 +15,19 @@ import fsspec
 import numpy as np
 
 from terasolve.arrays import Array
-from terasolve.errors import InfrastructureError, StorageError, TerasolveError
+from terasolve.errors import InfrastructureError, TerasolveError
 from terasolve.store.answers import forget_answers, keeping_answers
+from terasolve.store.failures import NO_LISTING, explained
 from terasolve.store.handles import address_of, mend_for
 from terasolve.store.remote import AT_ONCE, About, Remote, together
 from terasolve.store.remote_file import RemoteFile
-from terasolve.store.retries import Patience, is_passing, status_of
+from terasolve.store.retries import Patience
 from terasolve.store.s3 import S3, NoListingError
 from terasolve.store.secrets import scrubbed
 
 #: At run time also what `address_of` knows: an fsspec mapper, or a Zarr store.
 PathLike: TypeAlias = str | os.PathLike[str]
 StorageOptions: TypeAlias = Mapping[str, Any] | None
-
-_NO_LISTING = (
-    "The credentials do not allow listing (s3:ListBucket), without which a file that is missing "
-    "cannot be told from one that is forbidden"
-)
-_USERS_FAULTS = (
-    PermissionError,
-    FileNotFoundError,
-    FileExistsError,
-    NotADirectoryError,
-    IsADirectoryError,
-    ValueError,
-    TypeError,
-    ImportError,
-)
 
 
 @dataclass(frozen=True)
@@ -112,35 +97,12 @@ class Location:
 
     def failure(self, doing: str, error: Exception) -> TerasolveError:
         """A storage error as ours. The original is not chained, since it may quote a secret."""
-        what = str(error).rstrip(".") or type(error).__name__
-        cause = scrubbed(f"Cannot {doing} {self}: {what}.", self.options)
-        if isinstance(error, NoListingError):
-            return TerasolveError(
-                f"{cause} {_NO_LISTING}. Check the path and the credentials. In place of a glob "
-                "or a folder, give a list of the files."
-            )
-        if not self.is_local and is_passing(error):
-            return StorageError(
-                f"{cause} The storage kept failing, or cannot be reached. Run again later: "
-                "finished work is kept."
-            )
-        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            return InfrastructureError(
-                f"{cause} The disk is full. Free some space and run again: finished work is kept."
-            )
-        mend = (
-            "the path and its permissions"
-            if self.is_local
-            else "the URL, the credentials and storage_options"
-        )
-        users = isinstance(error, _USERS_FAULTS) or "Credentials" in type(error).__name__
-        users = users or status_of(error) is not None
-        return (TerasolveError if users else StorageError)(f"{cause} Check {mend}.")
+        return explained(error, f"Cannot {doing} {self}", self.options, local=self.is_local)
 
     def missing(self, message: str) -> TerasolveError:
         """The error for a file that was not found, which may also be one that is forbidden."""
         hidden = self.is_s3 and self.listing() is None
-        return TerasolveError(f"{message} {_NO_LISTING}." if hidden else message)
+        return TerasolveError(f"{message} {NO_LISTING}." if hidden else message)
 
     def stamps(self) -> dict[str, str]:
         """For this file or each one below, by relative name: what changes when it is written."""
@@ -354,7 +316,7 @@ def asking_once(locations: Iterable[Location] = (), *, fresh: bool = False) -> I
                     location
                 )
         for some in groups.values():
-            if len(some) > 1:
+            if len(some) > 1 or glob.has_magic(some[0].url):
                 with some[0]._remote("list") as (remote, _):
                     remote.survey([location.url.partition("://")[2] for location in some])
         yield

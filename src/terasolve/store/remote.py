@@ -27,6 +27,8 @@ Result = TypeVar("Result")
 UNCERTAIN = " ?"
 #: A request is mostly waiting.
 AT_ONCE = 32
+#: What makes a name a pattern.
+MAGIC = re.compile(r"[*?\[]")
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 
@@ -60,7 +62,7 @@ def together(
     """``ask`` of every item, side by side and in the caller's context. An error drops the rest."""
     if len(items) <= 1 or most <= 1:
         return [ask(item) for item in items]
-    context, failures = contextvars.copy_context(), []
+    context, failures = contextvars.copy_context(), list[Exception]()
 
     def one(item: Item) -> Any:
         try:
@@ -178,7 +180,7 @@ class Remote:
             return self._matches(f"{folder}/{first}", rest)
         inside = f"{folder}/" if folder or self.fs.root_marker else ""
         deep = "**" in first
-        found = self.entries(inside + re.split(r"[*?\[]", first)[0], deep=deep)
+        found = self.entries(inside + MAGIC.split(first)[0], deep=deep)
         names = {name.removeprefix(inside) for name in found}
         if deep:
             names |= {name[: slash.start()] for name in names for slash in re.finditer("/", name)}

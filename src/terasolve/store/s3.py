@@ -5,6 +5,7 @@ it, list when a file is missing, and repeat requests in two loops around botocor
 """
 
 import os
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -15,7 +16,7 @@ from fsspec.asyn import sync
 
 from terasolve.arrays import spans
 from terasolve.store.answers import HEAD_BYTES, Answers, answers_of
-from terasolve.store.remote import AT_ONCE, About, Entries, Remote, together
+from terasolve.store.remote import AT_ONCE, MAGIC, About, Entries, Remote, together
 from terasolve.store.retries import Patience, code_of, is_cut_short, status_of
 
 #: The answer to HEAD has no body, and so no code but its status.
@@ -53,7 +54,8 @@ class S3(Remote):
 
     @property
     def _answers(self) -> Answers | None:
-        return answers_of(self.fs._fs_token)
+        # A listing says nothing of a path that names a version.
+        return None if self.fs.version_aware else answers_of(self.fs._fs_token)
 
     def _send(self, method: str, path: str, **parameters: Any) -> Any:
         """The answer about one object, with its body read; None if there is no such object."""
@@ -98,6 +100,11 @@ class S3(Remote):
 
     def about(self, path: str, *, reading: bool = False) -> About | None:
         answers = self._answers
+        start = re.split(r"[*?\[]", path)[0]
+        if answers and start != path and "/" in start:
+            # It is most likely a glob, whose listing also tells whether it is a name.
+            with suppress(NoListingError):
+                self.entries(start, deep=False)
         if answers and "?versionId=" not in path and answers.knows(path):
             return answers.files[path]
         if answers and reading:
@@ -164,24 +171,31 @@ class S3(Remote):
     def survey(self, paths: Sequence[str]) -> None:
         """One listing for the files of each folder, and one for all that is left in a bucket."""
         answers = self._answers
-        if answers is None or self.fs.version_aware:
+        if answers is None:
             return
 
         def cover(deep: bool, some: list[str]) -> None:
-            # Folders would each need a listing anyway, but files only a request side by side.
-            pages = 2 + sum(1 if answers.knows(path) else 1 / 8 for path in some)
+            # A folder would need a listing anyway, but a file only a request beside others.
+            pages = 2 + sum(1 if answers.knows(path) else 1 / AT_ONCE for path in some)
             # S3's prefixes are plain text, and may end within a name.
             start = os.path.commonprefix(some)  # noqa: RUF071
             with suppress(NoListingError):
                 self.entries(start, deep=deep, pages=pages)
 
+        if len(paths) == 1:
+            # A glob needs this listing, which also tells whether it is a name instead.
+            if "/" in (start := MAGIC.split(paths[0])[0]) and not answers.knows(paths[0]):
+                with suppress(NoListingError):
+                    self.entries(start, deep=False)
+            return
         folders, buckets = defaultdict(list), defaultdict(list)
         for path in paths:
             if "/" in path and not answers.knows(path):
                 folders[path.rpartition("/")[0]].append(path)
         together(lambda some: cover(False, some), [s for s in folders.values() if len(s) > 1])
         for path in paths:
-            if "/" in path and not (answers.knows(path) and answers.files[path]):
+            alone = len(folders.get(path.rpartition("/")[0], ())) == 1
+            if alone or (answers.knows(path) and not answers.files[path]):
                 buckets[path.partition("/")[0]].append(path)
         together(lambda some: cover(True, some), [s for s in buckets.values() if len(s) > 3])
 
