@@ -39,6 +39,7 @@ from terasolve.operators.operator import Operator
 from terasolve.operators.verify import damage
 from terasolve.report import page
 from terasolve.store.chunks import Json
+from terasolve.store.location import asking_once
 from terasolve.store.secrets import scrubbed
 
 _PACKAGES = ("terasolve", "numpy", "scipy", "dask", "distributed", "zarr", "numba")
@@ -82,9 +83,9 @@ class Stages:
 
     def work(self, client: Client | None) -> Files:
         """The files of this run."""
-        inputs = read_inputs(self.file)
-        A, known = inputs.A, inputs.fingerprints()
-        self.record["inputs"] = known
+        with asking_once():
+            inputs = read_inputs(self.file)
+            A, self.record["inputs"] = inputs.A, inputs.fingerprints()
         self.record["matrix"] = A._facts()
         tables = {"M.zarr": self.job.compress, "S.zarr": self.job.svd}
         names = [name for name, table in tables.items() if table is not None]

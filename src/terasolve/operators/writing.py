@@ -27,10 +27,11 @@ from terasolve.operators.passes import Placed
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.spaces.grid import GridLike
 from terasolve.store.blocks import EncodedBlock, stored_bytes, write_bundle
-from terasolve.store.chunks import METADATA, Json, group_metadata
+from terasolve.store.chunks import Json
 from terasolve.store.claim import Claim
-from terasolve.store.location import Location, PathLike, StorageOptions
+from terasolve.store.location import Location, PathLike, StorageOptions, asking_once
 from terasolve.store.manifest import BLOCKS, FORMAT_VERSION, NEWEST_VERSION, Draft, Store, drafting
+from terasolve.store.remote import together
 
 #: Turns a group of source blocks, whose rows it takes from the iterator, into stored blocks.
 Encoder = Callable[[Sequence[Placed], Iterator[Rows]], Iterable[EncodedBlock]]
@@ -40,6 +41,8 @@ Encoder = Callable[[Sequence[Placed], Iterator[Rows]], Iterable[EncodedBlock]]
 _MOST_BATCHES_A_TASK, _TASKS_A_THREAD = 8, 4
 #: Large enough that a request's own cost vanishes.
 _BUNDLE_BYTES = 32 << 20
+#: Reading a small remote file is mostly waiting.
+_SMALL_READS = 16
 _SAMPLES = 4
 
 
@@ -117,18 +120,15 @@ class Writing:
         operator, draft, names = self.operator, self.draft, self._names(arrays)
         batches = self.earlier.batches(groups, names, largest_task(runner), runner)
         work = [batch for batch in batches if not batch.kept]
-        if any(names) and not draft.has(BLOCKS):
-            (draft.root / BLOCKS).write_all({METADATA: group_metadata()})
         written = iter(self._written(work, encode, runner) if work else [])
         records = [r for batch in batches for r in (batch.records if batch.kept else next(written))]
-        facts = {"shape": operator.shape, "dtype": operator.dtype.name, "options": self.options}
+        facts: Json = {"shape": operator.shape, "dtype": operator.dtype.name}
         if "squared_error" in records[0]:
             squares = sum(record["squared_error"] for record in records)
             facts["error"] = (squares / operator.shape[0]) ** 0.5
         facts["rows_read"] = sum(item.block.shape[0] for item in _to_read(work))
-        facts |= {"blocks": records, "format_version": NEWEST_VERSION}
-        nbytes = stored_bytes(records) + (len(group_metadata()) if any(names) else 0)
-        return draft.commit(facts, operator.grid, arrays, nbytes)
+        facts |= {"options": self.options, "blocks": records, "format_version": NEWEST_VERSION}
+        return draft.commit(facts, operator.grid, arrays, stored_bytes(records))
 
     def _written(self, work: Sequence[Batch], encode: Encoder, runner: Runner) -> list[list[Json]]:
         threads = runner.workers * runner.budget.threads
@@ -136,7 +136,10 @@ class Writing:
         # A spill's rows travel with their task.
         tasks = [work[s] for s in spans(len(work), 1 if self.operator._origin.spilled else step)]
         full = min(_BUNDLE_BYTES, runner.budget.block // 2)
-        writer = _Writer(encode, self.draft.claim, self.draft.name, full)
+        far = not all(location.is_local for location in self.operator._origin.locations)
+        writer = _Writer(
+            encode, self.draft.claim, self.draft.name, full, _SMALL_READS if far else 1
+        )
         return [
             own for task in runner.map(writer, tasks, f"write {self.draft.kind}") for own in task
         ]
@@ -152,9 +155,10 @@ def writing(
     operator: Operator, groups: Sequence[Sequence[Placed]], root: Location, kind: str, options: Json
 ) -> Iterator[Writing]:
     """Claim the store at ``root`` for these groups of the operator's blocks."""
-    unchanged = operator._origin.pinned()
     blocks = [item.block for group in groups for item in group]
-    known = iter(block_fingerprints(blocks, operator._origin.watched))
+    with asking_once():
+        unchanged = operator._origin.pinned()
+        known = iter(block_fingerprints(blocks, operator._origin.watched))
     sources = [[next(known) for _ in group] for group in groups]
     with drafting(root, kind, operator._origin.locations, unchanged) as draft:
         yield Writing(operator, draft, options, sources, Earlier(draft))
@@ -171,10 +175,12 @@ class _Writer:
     generation: str
     #: A bundle is closed once it has so many bytes.
     full: int
+    #: Small source blocks are read side by side, up to so many and about half those bytes.
+    reads: int
 
     def __call__(self, batches: Sequence[Batch]) -> list[list[Json]]:
         """Each batch's records. A bundle is on its way while the next is encoded."""
-        loaded = watched(read_ahead(Placed.load, _to_read(batches)))
+        loaded = watched(self._loaded(_to_read(batches)))
         written: list[list[Future[list[Json]]]] = []
         with ThreadPoolExecutor(1, "terasolve-write") as pool:
             last: Future[Any] = pool.submit(self.claim.check)
@@ -187,6 +193,13 @@ class _Writer:
                     written[-1].append(last := pool.submit(write_bundle, *place, blocks))
                     del blocks
         return [[record for bundle in own for record in bundle.result()] for own in written]
+
+    def _loaded(self, items: Sequence[Placed]) -> Iterator[Rows]:
+        largest = max((item.block.nbytes for item in items), default=0)
+        step = max(1, min(self.reads, self.full // (2 * largest + 1)))
+        load = functools.partial(together, Placed.load)
+        for some in read_ahead(load, [items[span] for span in spans(len(items), step)]):
+            yield from some
 
     def _bundles(self, batch: Batch, loaded: Iterator[Rows]) -> Iterator[list[EncodedBlock]]:
         waiting: list[EncodedBlock] = []

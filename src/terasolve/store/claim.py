@@ -6,6 +6,7 @@ looks. A claim is dead if its process is known to be gone, or if it has not been
 """
 
 import json
+import operator
 import os
 import random
 import socket
@@ -21,7 +22,7 @@ import psutil
 
 from terasolve.errors import InfrastructureError, TerasolveError
 from terasolve.store.location import Location
-from terasolve.store.remote import UNCERTAIN
+from terasolve.store.remote import UNCERTAIN, together
 
 _PREFIX = ".claim-"
 #: A claim from another machine lapses after this many seconds without renewal. It allows for
@@ -47,7 +48,8 @@ def is_leftover(name: str) -> bool:
 
 def is_free(folder: Location) -> bool:
     """Whether nobody's data are at this path."""
-    return all(map(is_leftover, folder.children())) and not folder.is_file()
+    asked = [folder.is_file, lambda: not all(map(is_leftover, folder.children()))]
+    return not any(together(operator.call, asked))
 
 
 def listing(folder: Location) -> dict[str, str]:

@@ -6,6 +6,7 @@ whole or says that it is not, and the store being replaced stays readable until 
 """
 
 import json
+import operator
 import re
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -35,6 +36,7 @@ from terasolve.store.chunks import (
 )
 from terasolve.store.claim import Claim, claiming, is_claim, is_free, is_leftover, listing
 from terasolve.store.location import Location
+from terasolve.store.remote import together
 
 #: Of the names of blocks, of saved states, and of every store that needs nothing newer.
 FORMAT_VERSION = 1
@@ -150,8 +152,10 @@ class Draft:
     def commit(self, facts: Json, grid: Space, arrays: Mapping[str, Array], nbytes: int) -> Store:
         """Make this generation the store's content. ``nbytes`` have been written into it."""
         layout, own = grid._stored()
-        files, record = encode_arrays({**arrays, **own})
-        files[METADATA] = group_metadata()
+        encoded, record = encode_arrays({**arrays, **own})
+        files = {f"{self.name}/{name}": content for name, content in encoded.items()}
+        groups = {self.name, *(block["path"].split("/")[0] for block in facts.get("blocks", []))}
+        files |= {f"{group}/{METADATA}": group_metadata() for group in groups}
         manifest = {
             "format_version": _SPACES_VERSION if "kind" in layout else FORMAT_VERSION,
             "kind": self.kind,
@@ -165,10 +169,9 @@ class Draft:
         if facts.get("rows_read") == 0 and self._holds(manifest):
             manifest = {**self.keep(), "rows_read": 0}
         else:
-            self._check_inputs()
-            self.location.write_all(files)
+            together(operator.call, [self._check_inputs, lambda: self.root.write_all(files)])
             manifest = self._publish(manifest)
-        frames = {n: np.frombuffer(files[chunk_of(n, e)], np.uint8) for n, e in record.items()}
+        frames = {n: np.frombuffer(encoded[chunk_of(n, e)], np.uint8) for n, e in record.items()}
         return opened(self.root, manifest, decode_frames(frames, record))
 
     def keep(self) -> Json:
