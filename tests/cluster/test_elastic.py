@@ -162,6 +162,20 @@ def test_fewer_workers_take_fewer_vectors_at_a_time(pool, rng):
     assert distance(z, MATRIX.T @ (scale * r)) < 1e-14
 
 
+def test_loaded_blocks_make_way_for_the_rows_of_a_lost_worker(pool):
+    pool.add(2)
+    runner = choose_runner(memory="6MB")
+    A = ts.from_rows(lambda a, b: np.ones((b - a, 24)), shape=(16_000, 24), block_rows=400)
+    ready, x = A._passes(runner), np.ones((24, 1))
+    ready.fused(x)
+    (before, _), vectors = pool.loaded(), 3 * 8 * 16_000
+    assert before + vectors > runner.budget.working
+    pool.drop(pool.workers[0])
+    wait_until(lambda: runner.count_workers() == 1)
+    assert np.all(ready.fused(x)[1] == 24 * 16_000)
+    assert 0 < pool.loaded()[0] <= runner.budget.working - vectors
+
+
 def test_a_worker_that_joins_a_long_pass_takes_pieces_of_it(pool, monkeypatch, rng):
     monkeypatch.setattr(passes, "_PIECE_BYTES", 1)
     monkeypatch.setattr(passes, "_PIECE_BLOCKS", 2)

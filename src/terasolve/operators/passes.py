@@ -74,7 +74,7 @@ class Passes:
             self._deal.stride = threads * max(_PIECE_BLOCKS, int(piece / threads) + 1)
         (self._shelf,) = runner.place([Shelf()])
         self._hands: dict[tuple[int, int], Any] = {}
-        #: The most vectors' bytes that a pass has had, for each entry.
+        #: The most bytes that a row of a pass's vectors has had.
         self._widest_seen = 0
         lone = runner is runner.here and list(bases) == [None]
         #: A matrix so small that handing out a pass would take as long as making it.
@@ -84,9 +84,10 @@ class Passes:
         """How many of these vectors to take through one pass, so that they fit the budget."""
         batch = vectors
         for runner, each in bytes_a_vector(self.shape, self._width, dtype, self.runner).items():
-            if each > runner.spare:
+            # After a loss, loaded blocks make way for one vector.
+            if each > runner.spare + (self.resident if runner.workers < self._workers else 0):
                 raise runner.budget.refuse("A pass with one vector", each, runner.spare)
-            batch = min(batch, runner.spare // each)
+            batch = min(batch, max(1, runner.spare // each))
         return batch if batch == vectors else whole_registers(batch)
 
     def forward(self, x: Array, *, scale: Scale = None) -> Array:
@@ -125,7 +126,6 @@ class Passes:
                 for b in spans(count, batch)
             ]
             return np.hstack([r for r, _ in parts]), np.hstack([z for _, z in parts])
-        self._widest_seen = max(self._widest_seen, count * dtype.itemsize)
         # A real matrix sees a complex vector as two real ones.
         working = dtype if self.dtype.kind == "c" else real_dtype(dtype)
         x, offset = (
@@ -137,7 +137,9 @@ class Passes:
         if x is not None:
             coefficients = [x if basis is None else basis.forward(x) for basis in self._bases]
         self.count += 1
-        result = self._visit_all(Request(coefficients, adjoint), scale, offset)
+        result = self._visit_all(
+            Request(coefficients, adjoint), scale, offset, count * dtype.itemsize
+        )
         del coefficients, x
         if self.count == 1 or (result.read and not self._in_memory):
             self._unchanged()
@@ -149,7 +151,10 @@ class Passes:
             z = z + term if z.size else term
         return r, np.require(z, requirements=["C", "W"]).view(dtype) if adjoint else z
 
-    def _visit_all(self, request: Request, scale: Scale, offset: Array | None) -> Outcome:
+    def _visit_all(
+        self, request: Request, scale: Scale, offset: Array | None, entry: int
+    ) -> Outcome:
+        self._widest_seen = max(self._widest_seen, entry)
         earlier, self._hands = self._hands, {}
 
         def arguments(span: slice, hand: slice) -> Sequence[Any]:
@@ -168,20 +173,26 @@ class Passes:
                 scale[part] if isinstance(scale, np.ndarray) else scale,
                 None if offset is None else offset[part],
                 self._rows(hand),
-                self._room_for(self._bytes(hand)),
+                self._room_for(self._bytes(hand), entry),
             )
             return self._shelf, listed, share
 
         return self.runner.spread(visit, self._deal, request, arguments, "pass", len(self._placed))
 
-    def _room_for(self, nbytes: int) -> int:
-        """A share that has grown gets more room, as far as ``resident`` and the vectors allow."""
-        if (wanted := min(nbytes, self._most) - self.resident) > 0 and nbytes > self._largest:
-            self._largest = nbytes
-            each = bytes_a_vector(self.shape, self._width, np.dtype("u1"), self.runner)
-            free = self.runner.spare - self._widest_seen * each[self.runner]
-            self.resident += self.runner.reserve(max(0, min(wanted, free // 2)), 1.0, self)
-        return self.resident
+    def _room_for(self, nbytes: int, entry: int) -> int:
+        """What a worker may keep of so many bytes, beside vectors of ``entry`` bytes a row.
+
+        A share that has grown gets more room, as far as ``resident`` and the vectors allow.
+        """
+        runner, fewer = self.runner, self.runner.workers < self._workers
+        if nbytes <= self._largest and not fewer:
+            return self.resident
+        each = bytes_a_vector(self.shape, self._width, np.dtype("u1"), runner)[runner]
+        if nbytes > self._largest:
+            self._largest, free = nbytes, runner.spare - self._widest_seen * each
+            wanted = min(min(nbytes, self._most) - self.resident, free // 2)
+            self.resident += runner.reserve(max(0, wanted), 1.0, self)
+        return max(0, self.resident - max(0, entry * each - runner.spare))
 
     def _bytes(self, span: slice) -> int:
         return int(self._deal.size(span)) - (span.stop - span.start)

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -85,12 +86,13 @@ class Shelf:
             if hand != self._hand:
                 self._kept = {start: rows for start, rows in self._kept.items() if start in hand}
                 self._used = sum(rows.nbytes for rows in self._kept.values())
+            while self._used > room:
+                self._used -= self._kept.popitem()[1].nbytes
             self._hand, self._room = hand, room
 
     def loaded(self, blocks: Sequence[Placed]) -> Iterator[Rows]:
-        kept = self._kept
-        if all(item.start in kept for item in blocks):
-            return (kept[item.start] for item in blocks)
+        with suppress(KeyError):
+            return iter([self._kept[item.start] for item in blocks])
         return read_ahead(self._load, blocks)
 
     def _load(self, item: Placed) -> Rows:
