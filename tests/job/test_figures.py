@@ -5,8 +5,8 @@ import pytest
 from oracles import dense
 
 import terasolve as ts
-from terasolve.formats import raw
 from terasolve.job import stages
+from terasolve.operators.watching import Watched
 from terasolve.report import page
 
 pytestmark = pytest.mark.filterwarnings("ignore::terasolve.TerasolveWarning")
@@ -33,7 +33,7 @@ def test_figures_read_no_rows_for_a_residual_that_the_solve_has(survey, kind, mo
     b = p.b + 30 * p.sigma * (np.arange(400) == 7) * (kind == "outliers")
     for name, values in {"G": matrix, "b": b, "w": p.weights}.items():
         np.save(name, values)
-    rows, drawn, read, solve = [], [], raw._RowMajor.read, stages.solve
+    rows, drawn, read, solve = [], [], Watched.read, stages.solve
 
     def counted(self, start, stop):
         rows.append(stop - start)
@@ -45,7 +45,7 @@ def test_figures_read_no_rows_for_a_residual_that_the_solve_has(survey, kind, mo
         rows.clear()
         return found
 
-    monkeypatch.setattr(raw._RowMajor, "read", counted)
+    monkeypatch.setattr(Watched, "read", counted)
     monkeypatch.setattr(stages, "solve", solved)
     monkeypatch.setattr(page, "figures", lambda *given: drawn.append(given[6]) or {})
     job = {
