@@ -55,7 +55,11 @@ def pytest_collection_modifyitems(items):
             (name for name in ("lake", "medium") if name in item.fixturenames), item.path.stem
         )
 
-    slow = ["lake", "medium", "test_deploy", "test_kills", "test_notebooks", "test_clusters"]
+    # The short files are left to even out the end.
+    slow = "lake test_compress test_deploy test_kills test_notebooks test_clusters test_plan"
+    slow += " test_mixes test_job test_elastic test_storage test_matrices test_survey medium"
+    slow += " test_examples test_resuming test_failing_storage test_spill test_svd test_convex"
+    slow = slow.split()
     items.sort(key=lambda item: slow.index(group(item)) if group(item) in slow else len(slow))
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group(item)))
