@@ -19,7 +19,7 @@ from processes import wait_until
 
 import terasolve as ts
 from terasolve.cluster import crew, deal, errands, mapping
-from terasolve.cluster.dask_runner import choose_runner
+from terasolve.cluster.dask_runner import DaskRunner, choose_runner
 from terasolve.cluster.threads import watched
 from terasolve.lowrank import by_columns, by_vectors, plan
 from terasolve.operators import passes
@@ -270,27 +270,50 @@ def test_a_worker_that_stays_paused_is_left_out(pool, monkeypatch):
     assert runner.total(np.atleast_1d, range(5), "test") == 10
 
 
-@pytest.mark.parametrize("options", [{}, {"store": "kept"}])
-def test_with_no_worker_left_a_solve_fails_with_a_checkpoint(pool, monkeypatch, rng, options):
+def stranded(pool, monkeypatch, passes_made, work):
+    """Lose the only worker after so many passes on it. Returns the checkpoint that is left."""
     # Nothing is saved on the way.
     monkeypatch.setattr("terasolve.store.checkpoint._WORK_OVER_SAVING", 1e15)
-    b = random(rng, 240)
-    options = {"damping": 300.0, "rtol": 1e-6, "memory": "6MB", "checkpoint": "saved", **options}
     pool.add()
-    original, lose = passes.Passes._visit_all, at_call(12, lambda: pool.drop(*pool.workers))
-    monkeypatch.setattr(passes.Passes, "_visit_all", lambda *given: (lose(), original(*given))[1])
+    original, lose = DaskRunner.spread, at_call(passes_made + 1, lambda: pool.drop(*pool.workers))
+    monkeypatch.setattr(DaskRunner, "spread", lambda *given: (lose(), original(*given))[1])
     with (
         dask.config.set({"terasolve.worker-timeout": "100ms"}),
         pytest.raises(ts.InfrastructureError, match=r"1 worker.* lost.* 0.1 s.*checkpoint in"),
     ):
-        ts.solve(matrix(), b, **options)
-    (file,) = Path("saved").iterdir()
-    with np.load(file) as saved:
-        assert distance(saved["residual"], b[:, None] - MATRIX @ saved["z"]) < 1e-12
+        work()
     pool.client.close()
+    (file,) = Path().rglob("solve-*.npz")
+    with np.load(file) as saved:
+        return dict(saved)
+
+
+@pytest.mark.parametrize("more", [{}, {"store": "kept"}])
+def test_with_no_worker_left_a_solve_fails_with_a_checkpoint(pool, monkeypatch, rng, more):
+    b = random(rng, 240)
+    options = {"damping": 300.0, "rtol": 1e-6, "memory": "6MB", "checkpoint": "saved", **more}
+    saved = stranded(pool, monkeypatch, 11, lambda: ts.solve(matrix(), b, **options))
+    assert distance(saved["residual"], b[:, None] - MATRIX @ saved["z"]) < 1e-12
     r = ts.solve(matrix(), b, **options)
     assert distance(r.x, tikhonov(MATRIX, b, 300.0)) < 1e-6
     assert r.passes < r.iterations - 5
+
+
+def test_a_job_stranded_while_it_chooses_the_damping_goes_on(pool, monkeypatch, rng):
+    np.save("A.npy", MATRIX)
+    np.save("b.npy", b := random(rng, 240))
+    Path("job.toml").write_text(
+        'format_version = 1\noutput = "results"\n[matrix]\nsource = "A.npy"\n'
+        '[data]\nb = "b.npy"\nsigma = 0.8\n[solve]\ndamping = "discrepancy"\n'
+        '[report]\ncheckerboard = false\n[cluster]\nmemory = "6MB"\n'
+    )
+    assert "run0_basis" in stranded(pool, monkeypatch, 6, lambda: ts.run("job.toml"))
+    r = ts.solve(
+        "A.npy", b, sigma=0.8, damping="discrepancy", rtol=1e-6, checkpoint="results/unfinished"
+    )
+    fresh = ts.solve("A.npy", b, sigma=0.8, damping="discrepancy", rtol=1e-6)
+    assert distance(r.x, tikhonov(MATRIX / 0.8, b / 0.8, r.damping)) < 1e-6
+    assert r.passes < fresh.passes - 3
 
 
 def test_nothing_large_travels_in_a_task(pool, rng):

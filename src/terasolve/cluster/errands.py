@@ -5,6 +5,7 @@ holds already. The coroutines here run on the client's loop, and raise `LostErro
 """
 
 import asyncio
+import concurrent.futures
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
@@ -148,11 +149,16 @@ class Attempts:
     def __init__(self, items: int) -> None:
         self._lost = np.zeros(items, int)
 
-    def failed(self, items: slice | int, error: LostError) -> None:
+    def lost(self, items: slice | int, errand: concurrent.futures.Future[Any]) -> bool:
+        """Whether an errand that has ended must be repeated."""
+        # Raising it would tie the caller's frames, and so the loaded blocks, into a cycle.
+        if not isinstance(error := errand.exception(), LostError):
+            return False
         self._lost[items] += 1
         if np.max(self._lost[items]) >= _ATTEMPTS:
             raise InfrastructureError(
                 f"One task was lost {_ATTEMPTS} times, the last because {error}. If workers die "
                 "again and again, it is most likely for lack of memory. Set memory= to what a "
                 "worker really has, or give the workers more."
-            ) from None
+            )
+        return True

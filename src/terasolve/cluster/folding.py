@@ -12,7 +12,7 @@ from typing import Any
 import distributed
 
 from terasolve.arrays import spans
-from terasolve.cluster.crew import Crew, LostError, Worker
+from terasolve.cluster.crew import Crew, Worker
 from terasolve.cluster.deal import pieces
 from terasolve.cluster.errands import (
     Attempts,
@@ -76,10 +76,8 @@ class Folding:
                 if self._running:
                     self._collect()
                     continue
-                try:
-                    return _merge(*self._merged())
-                except LostError as error:
-                    self._attempts.failed(slice(None), error)
+                if not self._attempts.lost(slice(None), merging := self._merging()):
+                    return _merge(*merging.result())
         finally:
             for errand in self._running:
                 errand.cancel()
@@ -116,23 +114,21 @@ class Folding:
     def _collect(self) -> None:
         for errand in self._crew.finished(self._running):
             worker, span, started = self._running.pop(errand)
-            try:
-                self._sums[worker] = errand.result()
-            except LostError as error:
-                self._attempts.failed(span, error)
+            if self._attempts.lost(span, errand):
                 self._queues[worker].appendleft(span)
             else:
+                self._sums[worker] = errand.result()
                 self.done[worker].append(span)
                 self.seconds[worker] += time.perf_counter() - started
 
-    def _merged(self) -> list[Any]:
+    def _merging(self) -> Future[list[Any]]:
         self._common.withdraw()
         order = sorted(self._sums, key=lambda worker: self.done[worker][0].start)
         errand = self._crew.start(_in_pairs(self._crew, order, [self._sums[w] for w in order]))
         try:
             while not self._crew.finished([errand]):
                 self._crew.present()
-            return errand.result()
+            return errand
         finally:
             errand.cancel()
 

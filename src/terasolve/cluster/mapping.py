@@ -59,7 +59,7 @@ class Mapping:
                 self._hand_out(self._crew.present())
                 for errand in self._crew.finished(self._running):
                     task = self._running.pop(errand)
-                    if (parcel := self._outcome(errand, task)) is None:
+                    if self._attempts.lost(task.index, errand) or not (parcel := errand.result()):
                         self._waiting.appendleft(task.index)
                         continue
                     results[task.index], seconds = parcel.value, time.monotonic() - task.started
@@ -70,13 +70,6 @@ class Mapping:
                 errand.cancel()
             self._function.withdraw()
         return [results[index] for index in range(len(results))]
-
-    def _outcome(self, errand: Future[Parcel | None], task: _Task) -> Parcel | None:
-        try:
-            return errand.result()
-        except LostError as error:
-            self._attempts.failed(task.index, error)
-            return None
 
     def _hand_out(self, present: Sequence[Worker]) -> None:
         workers = [worker for worker in present if worker not in self._slow] or present
