@@ -12,7 +12,7 @@ from benchmarks.s3 import far_bucket
 from benchmarks.workloads import stored_G
 
 DELAY, REPEATS, STATIONS = 0.03, 3, 2048
-FILES, MANY_FILES, ROWS_A_FILE, CELLS = 200, 600, 2, (8, 16, 16)
+FILES, MANY_FILES, ROWS_A_FILE, CELLS = 200, 600, 2, (16, 16, 16)
 #: Targets: for up to 1,000 files listed, and for the store made of many files.
 _MOST_REQUESTS, _MOST_OBJECTS = 21, 100
 

@@ -5,6 +5,7 @@ import hashlib
 import os
 import pickle
 import threading
+import uuid
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -78,7 +79,8 @@ def test_a_pickled_operator_refuses_a_changed_file():
 )
 def test_a_file_that_changes_during_a_call(use):
     def rewrite(start, stop):
-        np.save("G.npy", 2 * np.eye(3))
+        np.save(new := f"{uuid.uuid4()}.npy", 2 * np.eye(3))
+        os.replace(new, "G.npy")  # Whole, since another thread may be reading it.
         return np.eye(3)[start:stop]
 
     np.save("G.npy", np.eye(3))

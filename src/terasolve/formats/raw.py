@@ -7,7 +7,7 @@ import numpy as np
 
 from terasolve import checks
 from terasolve.arrays import Array, DType
-from terasolve.errors import TerasolveError
+from terasolve.errors import InfrastructureError, TerasolveError
 from terasolve.fingerprint import fingerprint
 from terasolve.formats.spill import Transposed
 from terasolve.operators.block import Rows, Source, Stamps
@@ -36,7 +36,7 @@ class FileArray:
             *(self.offset + i * self.dtype.itemsize for i in (start, stop))
         )
         if content is None or content.size != (stop - start) * self.dtype.itemsize:
-            raise TerasolveError(
+            raise InfrastructureError(
                 f"Cannot read {self.location}: it has changed since it was opened, or cannot be "
                 "seen "
                 "from this worker. Put it on storage that all workers share, or use an s3:// URL."

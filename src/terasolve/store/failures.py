@@ -1,6 +1,7 @@
 """Whose fault a failure of storage is, and what to do about it."""
 
 import errno
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,6 +24,8 @@ _USERS_FAULTS = (
     TypeError,
     ImportError,
 )
+#: botocore's.
+_USERS_FAULTS_BY_NAME = re.compile("Credentials|ParamValidation|ProfileNotFound")
 
 
 def explained(
@@ -47,6 +50,6 @@ def explained(
     mend = (
         "the path and its permissions" if local else "the URL, the credentials and storage_options"
     )
-    users = isinstance(error, _USERS_FAULTS) or "Credentials" in type(error).__name__
-    users = users or status_of(error) is not None
+    named = _USERS_FAULTS_BY_NAME.search(type(error).__name__)
+    users = isinstance(error, _USERS_FAULTS) or named or status_of(error)
     return (TerasolveError if users else StorageError)(f"{cause} Check {mend}.")
