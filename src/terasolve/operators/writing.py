@@ -39,6 +39,8 @@ Encoder = Callable[[Sequence[Placed], Iterator[Rows]], Iterable[EncodedBlock]]
 #: A task takes several batches, to read each while it encodes the one before; but there are
 #: enough tasks to even out the threads' loads.
 _MOST_BATCHES_A_TASK, _TASKS_A_THREAD = 8, 4
+#: A cluster may grow during the work.
+_THREADS_TO_COME = 16
 #: Large enough that a request's own cost vanishes.
 _BUNDLE_BYTES = 32 << 20
 #: Reading a small remote file is mostly waiting.
@@ -132,6 +134,7 @@ class Writing:
 
     def _written(self, work: Sequence[Batch], encode: Encoder, runner: Runner) -> list[list[Json]]:
         threads = runner.workers * runner.budget.threads
+        threads = threads if runner is runner.here else max(threads, _THREADS_TO_COME)
         step = min(_MOST_BATCHES_A_TASK, -(-len(work) // (_TASKS_A_THREAD * threads)))
         # A spill's rows travel with their task.
         tasks = [work[s] for s in spans(len(work), 1 if self.operator._origin.spilled else step)]

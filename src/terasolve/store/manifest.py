@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from terasolve.arrays import Array
-from terasolve.errors import DamagedStoreError, TerasolveError
+from terasolve.errors import DamagedStoreError, InfrastructureError, TerasolveError
 from terasolve.fingerprint import fingerprint
 from terasolve.spaces.given import restored
 from terasolve.spaces.space import Space
@@ -262,6 +262,10 @@ def drafting(
         draft = Draft(claim, kind, check_inputs, existing if whole else None)
         try:
             yield draft
+        except TerasolveError as error:
+            if not isinstance(error, InfrastructureError):
+                check_inputs()  # A file that is being rewritten looks like bad input.
+            raise
         finally:
             if not draft.committing:
                 with suppress(TerasolveError):
