@@ -86,7 +86,8 @@ class Crew:
         if self.client.status != "running":
             work.close()
             raise InfrastructureError(_NO_SCHEDULER)
-        return asyncio.run_coroutine_threadsafe(work, self.client.loop.asyncio_loop)
+        loop: Any = self.client.loop
+        return asyncio.run_coroutine_threadsafe(work, loop.asyncio_loop)
 
     def finished(self, started: Collection[Future[Result]]) -> set[Future[Result]]:
         """Those that have ended, after a short wait for one. Call `present` between waits."""

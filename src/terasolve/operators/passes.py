@@ -184,7 +184,8 @@ class Passes:
 
         A share that has grown gets more room, as far as ``resident`` and the vectors allow.
         """
-        runner, fewer = self.runner, self.runner.workers < self._workers
+        runner: Runner = self.runner
+        fewer = runner.workers < self._workers
         if nbytes <= self._largest and not fewer:
             return self.resident
         each = bytes_a_vector(self.shape, self._width, np.dtype("u1"), runner)[runner]
