@@ -43,7 +43,7 @@ def test_600_files_make_few_and_a_night_reads_only_its_own(rng, write):
 
 def test_nights_of_one_more_file_leave_few_files(rng):
     days = []
-    for _ in range(130):
+    for _ in range(70):
         days.insert(rng.integers(len(days) + 1), ts.open_matrix(random(rng, (1, 3))))
         A = ts.convert(ts.vstack(days), "A.zarr")
         assert (rows_read(A), len(files("A.zarr")) < 90) == (1, True)

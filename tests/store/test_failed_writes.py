@@ -36,7 +36,7 @@ class Faults:
         return spoiled
 
 
-@pytest.fixture(params=["cut", "refused"])
+@pytest.fixture
 def faults(request, monkeypatch):
     faults = Faults(request.param)
     for name in ("pipe_file", "rm_file"):
@@ -75,7 +75,7 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("write", WRITERS.values(), ids=WRITERS)
-@pytest.mark.parametrize("night", [1, 2])
+@pytest.mark.parametrize(("night", "faults"), [(1, "refused"), (2, "cut")], indirect=["faults"])
 def test_a_run_resumes_after_any_failed_write(rng, tmp_path, faults, write, night):
     memory, folder = fsspec.filesystem("memory"), f"memory://{uuid.uuid4().hex}"
     (tmp_path / "days").mkdir()

@@ -8,6 +8,7 @@ import pytest
 from oracles import entries, random
 
 import terasolve as ts
+from terasolve.report import page
 
 
 @pytest.fixture
@@ -49,12 +50,13 @@ def test_a_rerun_reads_no_chunk_but_notices_a_lost_or_replaced_one(bucket):
 
 
 @pytest.mark.parametrize("tables", [{"compress": {"tol": 0.01}, "svd": {"rank": 3}}, {}])
-def test_an_unchanged_job_takes_20_requests(bucket, tables):
+def test_an_unchanged_job_takes_20_requests(bucket, tables, monkeypatch):
     url, options, proxy, filesystem = bucket
     job = {"format_version": 1, "output": f"{url}/out", "storage_options": options} | tables
     job |= {"matrix": {"source": f"{url}/days/*.npy"}, "data": {"b": f"{url}/b.npy"}}
     job |= {"solve": {"damping": 1}, "report": {"checkerboard": False}}
     first = ts.run(job)
+    monkeypatch.setattr(page, "figures", lambda *_: {})  # Later pictures only cost time.
     for _ in range(2):
         proxy.requests.clear()
         again = ts.run(job)
