@@ -7,8 +7,9 @@ holds already. The coroutines here run on the client's loop, and raise `LostErro
 import asyncio
 import concurrent.futures
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -141,6 +142,30 @@ def _direct(crew: Crew) -> bool:
     """
     chosen = crew.client.direct_to_workers
     return isinstance(crew.client.cluster, LocalCluster) if chosen is None else bool(chosen)
+
+
+class Errands:
+    """Coroutines that end together. Each enlists itself, so that no interrupt leaves one out."""
+
+    def __init__(self, crew: Crew) -> None:
+        self._crew, self._over = crew, False
+        self._running: set[Any] = set()
+
+    def start(self, work: Coroutine[Any, Any, Any]) -> concurrent.futures.Future[Any]:
+        return self._crew.start(self._enlisted(work))
+
+    def cancel(self) -> None:
+        self._over = True
+        for task in self._running.copy():
+            with suppress(RuntimeError):  # The loop has closed with its client.
+                task.get_loop().call_soon_threadsafe(task.cancel)
+
+    async def _enlisted(self, work: Coroutine[Any, Any, Any]) -> Any:
+        self._running.add(asyncio.current_task())
+        try:
+            return work.close() if self._over else await work
+        finally:
+            self._running.discard(asyncio.current_task())
 
 
 class Attempts:

@@ -16,6 +16,7 @@ from terasolve.cluster.crew import Crew, Worker
 from terasolve.cluster.deal import pieces
 from terasolve.cluster.errands import (
     Attempts,
+    Errands,
     Held,
     Placement,
     Shipment,
@@ -63,6 +64,7 @@ class Folding:
         self._dealt = {worker for worker, own in queues.items() if own}
         self._attempts = Attempts(max(span.stop for own in queues.values() for span in own))
         self._orphans: deque[slice] = deque()
+        self._errands = Errands(crew)
         self._running: dict[Future[Any], tuple[Worker, slice, float]] = {}
         self._sums: dict[Worker, Held] = {}
         #: The pieces in each worker's sum, and the seconds that they took.
@@ -79,8 +81,7 @@ class Folding:
                 if not self._attempts.lost(slice(None), merging := self._merging()):
                     return _merge(*merging.result())
         finally:
-            for errand in self._running:
-                errand.cancel()
+            self._errands.cancel()
             self._sums.clear()
             self._common.withdraw()
 
@@ -101,7 +102,7 @@ class Folding:
                     for value in self._arguments(span, worker)
                 ]
                 task = self._step, self._sums.get(worker), self._common, *given
-                errand = self._crew.start(run(self._crew, worker, _add, *task))
+                errand = self._errands.start(run(self._crew, worker, _add, *task))
                 self._running[errand] = worker, span, time.perf_counter()
 
     def _next(self, worker: Worker) -> slice | None:
@@ -124,13 +125,10 @@ class Folding:
     def _merging(self) -> Future[list[Any]]:
         self._common.withdraw()
         order = sorted(self._sums, key=lambda worker: self.done[worker][0].start)
-        errand = self._crew.start(_in_pairs(self._crew, order, [self._sums[w] for w in order]))
-        try:
-            while not self._crew.finished([errand]):
-                self._crew.present()
-            return errand
-        finally:
-            errand.cancel()
+        errand = self._errands.start(_in_pairs(self._crew, order, [self._sums[w] for w in order]))
+        while not self._crew.finished([errand]):
+            self._crew.present()
+        return errand
 
 
 async def _in_pairs(crew: Crew, workers: list[Worker], sums: list[Held]) -> list[Any]:

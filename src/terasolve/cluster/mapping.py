@@ -13,7 +13,7 @@ from typing import Any
 import distributed
 
 from terasolve.cluster.crew import Crew, LostError, Worker, while_present
-from terasolve.cluster.errands import Attempts, Shipment, fetch, run
+from terasolve.cluster.errands import Attempts, Errands, Shipment, fetch, run
 from terasolve.cluster.parcel import Parcel
 from terasolve.cluster.progress import Progress
 from terasolve.cluster.threads import abandonable, serial_blas
@@ -47,6 +47,7 @@ class Mapping:
         self._crew, self._function, self._items = crew, Shipment(function), items
         self._threads, self._attempts = threads, Attempts(len(items))
         self._waiting = deque(range(len(items)))
+        self._errands = Errands(crew)
         self._running: dict[Future[Parcel | None], _Task] = {}
         self._longest: dict[Worker, float] = {}
         self._recalled: set[int] = set()
@@ -66,8 +67,7 @@ class Mapping:
                     self._longest[task.worker] = max(seconds, self._longest.get(task.worker, 0))
                     shown.advance()
         finally:
-            for errand in self._running:
-                errand.cancel()
+            self._errands.cancel()
             self._function.withdraw()
         return [results[index] for index in range(len(results))]
 
@@ -86,7 +86,7 @@ class Mapping:
             item = Shipment(self._items[index], single=True)
             task = _Task(index, worker, item, f"call-{uuid.uuid4().hex}", time.monotonic())
             unsent += item.held
-            self._running[self._crew.start(self._errand(task))] = task
+            self._running[self._errands.start(self._errand(task))] = task
             load[worker] += 1
         if idle := [worker for worker in workers if not load[worker]]:
             self._recall_late(sum(lanes[worker] for worker in idle))
@@ -107,7 +107,7 @@ class Mapping:
             if others and age > _LATE * statistics.median_high(others):
                 self._slow.add(worker)
                 self._recalled.update(task.index for task in tasks)
-                self._crew.start(self._recall(worker, [task.key for task in tasks]))
+                self._errands.start(self._recall(worker, [task.key for task in tasks]))
                 free -= len(tasks)
 
     async def _errand(self, task: _Task) -> Parcel | None:

@@ -184,8 +184,7 @@ class Passes:
 
         A share that has grown gets more room, as far as ``resident`` and the vectors allow.
         """
-        runner: Runner = self.runner
-        fewer = runner.workers < self._workers
+        runner, fewer = self.runner, self.runner.workers < self._workers
         if nbytes <= self._largest and not fewer:
             return self.resident
         each = bytes_a_vector(self.shape, self._width, np.dtype("u1"), runner)[runner]
@@ -193,7 +192,7 @@ class Passes:
             self._largest, free = nbytes, runner.spare - self._widest_seen * each
             wanted = min(min(nbytes, self._most) - self.resident, free // 2)
             self.resident += runner.reserve(max(0, wanted), 1.0, self)
-        return max(0, self.resident - max(0, entry * each - runner.spare))
+        return int(max(0, self.resident - max(0, entry * each - runner.spare)))
 
     def _bytes(self, span: slice) -> int:
         return int(self._deal.size(span)) - (span.stop - span.start)
