@@ -192,10 +192,10 @@ class Passes:
             self._largest, free = nbytes, runner.spare - self._widest_seen * each
             wanted = min(min(nbytes, self._most) - self.resident, free // 2)
             self.resident += runner.reserve(max(0, wanted), 1.0, self)
-        return int(max(0, self.resident - max(0, entry * each - runner.spare)))
+        return max(0, self.resident - max(0, entry * each - runner.spare))
 
     def _bytes(self, span: slice) -> int:
-        return int(self._deal.size(span)) - (span.stop - span.start)
+        return int(self._deal.size(span) - (span.stop - span.start))
 
     def _rows(self, span: slice) -> range:
         if span.start == span.stop:
