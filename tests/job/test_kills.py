@@ -5,9 +5,11 @@ import os
 import signal
 import time
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 from distributed import Client
 from oracles import distance, fatal_rows, random
 from processes import latest, wait_until
@@ -48,11 +50,21 @@ def test_the_driver_killed_at_20_random_moments(example, gives_nightly_model):
         wait_until(lambda: any(Path(folder).glob("results/.claim*")) or not driver.is_alive())
         return driver
 
+    def let_work(driver, seconds):
+        """Time is the driver's CPU time, which other work on the machine hardly changes."""
+        spent = 0.0
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(driver.pid)
+            started = sum(process.cpu_times()[:2])
+            while spent < seconds and driver.is_alive():
+                time.sleep(0.01)
+                spent = max(spent, sum(process.cpu_times()[:2]) - started)
+        return spent
+
     example("timed")
-    driver, started = drive("timed"), time.monotonic()
-    driver.join()
+    whole = let_work(drive("timed"), np.inf)
     # Most of a run is figures. The moments are spread so that every stage gets some.
-    moments = (time.monotonic() - started) * np.random.default_rng(0).random(20) ** 2
+    moments = whole * np.random.default_rng(0).random(20) ** 2
     killed = 0
     for number, (first, second) in enumerate(moments.reshape(10, 2)):
         folder = f"survey{number}"
@@ -61,7 +73,7 @@ def test_the_driver_killed_at_20_random_moments(example, gives_nightly_model):
             :: 1 - 2 * (number % 2)
         ]:
             driver = drive(folder)
-            driver.join(moment)
+            let_work(driver, moment)
             if driver.is_alive():
                 os.kill(driver.pid, kind)
                 killed += 1
