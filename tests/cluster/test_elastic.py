@@ -215,17 +215,16 @@ class Listed(list):
         return Listed(self + later)
 
 
-def listed(share, common, own, workplace):
-    who(share)
-    return Listed([(share, own)])
+def listed(common, placed, items, workplace):
+    who(items)
+    return Listed(items)
 
 
-def test_a_fold_keeps_its_order_and_repeats_only_what_was_lost(pool):
+def test_a_sum_repeats_only_what_was_lost(pool):
     pool.add(5)
     runner, calls = choose_runner(), []
     HOOKS.extend([lambda: calls.append(1), at_call(5, lambda: pool.drop(get_worker()))])
-    found = runner.fold(listed, runner.place("abcde"), None, range(5), "test", 5)
-    assert found == list(zip("abcde", range(5), strict=True))
+    assert sorted(runner.share_out(listed, None, None, "abcde", "test", 5)) == list("abcde")
     assert len(calls) == 6
 
 

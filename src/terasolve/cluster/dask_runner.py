@@ -11,11 +11,11 @@ from distributed import Client, get_worker
 from terasolve.cluster.crew import Crew, Worker
 from terasolve.cluster.deal import Deal, pieces
 from terasolve.cluster.errands import Placement
-from terasolve.cluster.folding import Folding, InOrder, Step, by_load
+from terasolve.cluster.folding import Folding, Step
 from terasolve.cluster.mapping import Mapping
 from terasolve.cluster.memory import Budget, MemoryLike, parse_memory
 from terasolve.cluster.progress import progress
-from terasolve.cluster.runner import Item, LocalRunner, Part, Result, Runner, Workplace
+from terasolve.cluster.runner import Item, LocalRunner, Part, Result, Runner
 from terasolve.errors import TerasolveError
 
 
@@ -87,24 +87,6 @@ class DaskRunner(Runner):
         distinct = {id(share): share for share in shares}
         placed = {key: Placement(share) for key, share in distinct.items()}
         return [placed[id(share)] for share in shares]
-
-    def fold(
-        self,
-        function: Callable[[Any, Any, Any, Workplace], Part],
-        placed: Sequence[Any],
-        common: Any,
-        own: Sequence[Any],
-        label: str,
-        steps: int,
-    ) -> Part:
-        def arguments(span: slice, _: Worker) -> Sequence[Any]:
-            return placed[span.start], (span.start, own[span.start])
-
-        queues = by_load(placed, self._present())
-        with self._reporting(InOrder.of_share, label, steps) as step:
-            whole = Folding(self._crew, step, (function, common), queues, arguments).result()
-        merged: Part = whole.runs[0][2]
-        return merged
 
     def spread(
         self,

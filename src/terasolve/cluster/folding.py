@@ -3,7 +3,7 @@
 import functools
 import threading
 import time
-from collections import Counter, defaultdict, deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -168,40 +168,3 @@ def _add(step: Step, earlier: Any, *given: Any) -> Any:
     with serial_blas():
         part = step.function(*arguments, Workplace(min(worker.state.nthreads, step.threads), tick))
     return part if earlier is None else earlier.merged(part)
-
-
-def by_load(placed: Sequence[Placement], workers: Sequence[Worker]) -> dict[Worker, list[slice]]:
-    """Each share for the worker with the fewest so far; among those, one that has it already."""
-    queues: dict[Worker, list[slice]] = {worker: [] for worker in workers}
-    holding = Counter(worker for share in set(placed) for worker in share.copies)
-    for index, share in enumerate(placed):
-        costs = [(len(queues[w]), w not in share.copies, holding[w]) for w in workers]
-        queues[workers[costs.index(min(costs))]].append(slice(index, index + 1))
-    return queues
-
-
-@dataclass(frozen=True)
-class InOrder:
-    """Parts that may only be merged with their neighbours: (first share, end, part) for each."""
-
-    runs: list[tuple[int, int, Any]]
-
-    @classmethod
-    def of_share(
-        cls,
-        common: tuple[Callable[..., Any], Any],
-        share: Any,
-        own: tuple[int, Any],
-        workplace: Workplace,
-    ) -> "InOrder":
-        (function, value), index = common, own[0]
-        return cls([(index, index + 1, function(share, value, own[1], workplace))])
-
-    def merged(self, later: "InOrder") -> "InOrder":
-        runs: list[tuple[int, int, Any]] = []
-        for start, stop, part in sorted(self.runs + later.runs, key=lambda run: run[0]):
-            if runs and runs[-1][1] == start:
-                runs[-1] = runs[-1][0], stop, runs[-1][2].merged(part)
-            else:
-                runs.append((start, stop, part))
-        return InOrder(runs)

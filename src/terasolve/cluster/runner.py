@@ -42,7 +42,7 @@ class Workplace:
 
 
 class Runner(ABC):
-    """Runs functions on workers: `map` for independent items; `fold` and `spread` for sums."""
+    """Runs functions on workers: `map` for independent items, and `spread` for sums."""
 
     #: How many there were when they were last counted.
     workers: int
@@ -121,18 +121,6 @@ class Runner(ABC):
         """
 
     @abstractmethod
-    def fold(
-        self,
-        function: Callable[[Any, Any, Any, Workplace], Part],
-        placed: Sequence[Any],
-        common: Any,
-        own: Sequence[Any],
-        label: str,
-        steps: int,
-    ) -> Part:
-        """Merge ``function(share, common, own[i], workplace)`` over the placed shares."""
-
-    @abstractmethod
     def spread(
         self,
         function: Callable[..., Part],
@@ -181,17 +169,6 @@ class LocalRunner(Runner):
     def place(self, shares: Sequence[Any]) -> Sequence[Any]:
         return shares
 
-    def fold(
-        self,
-        function: Callable[[Any, Any, Any, Workplace], Part],
-        placed: Sequence[Any],
-        common: Any,
-        own: Sequence[Any],
-        label: str,
-        steps: int,
-    ) -> Part:
-        return self._call(function, (placed[0], common, own[0]), label, steps)
-
     def spread(
         self,
         function: Callable[..., Part],
@@ -202,15 +179,11 @@ class LocalRunner(Runner):
         steps: int,
     ) -> Part:
         whole = slice(0, deal.count)
-        return self._call(function, (common, *arguments(whole, whole)), label, steps)
-
-    def _call(
-        self, function: Callable[..., Part], arguments: Sequence[Any], label: str, steps: int
-    ) -> Part:
+        given = common, *arguments(whole, whole)
         if self.workplace is not None:
-            return function(*arguments, self.workplace)
+            return function(*given, self.workplace)
         with progress(label, steps) as shown:
-            return function(*arguments, Workplace(self.budget.threads, shown.advance))
+            return function(*given, Workplace(self.budget.threads, shown.advance))
 
 
 @dataclass(frozen=True)
