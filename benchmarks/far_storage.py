@@ -77,7 +77,8 @@ def many_files(bucket, proxy, storage):
         )
 
     yield counted(f"open {FILES} `.npy` files", lambda: ts.open_matrix(source))
-    yield counted("the same, with `dtype=`", lambda: ts.open_matrix(source, dtype=parts[0].dtype))
+    stated = {"shape": parts[0].shape, "dtype": parts[0].dtype}
+    yield counted("the same, with `shape=` and `dtype=`", lambda: ts.open_matrix(source, **stated))
     ts.run(job)
     yield counted("run a job on them again, with nothing changed", lambda: ts.run(job))
     ts.compress(ts.open_matrix(f"{bucket}/*/*.npy", grid=CELLS), f"{bucket}/M.zarr", tol=0.01)

@@ -65,8 +65,8 @@ def open_matrix(
         Of a raw file, or of triplets whose last rows or columns are empty.
     dtype : dtype, optional
         Of a raw file, with its byte order as in ``">f4"``; or of a PETSc file's values. A complex
-        type reads triplets with four numbers a line. For many ``.npy`` files on S3 it says that
-        all hold this type, so that their rows follow from one listing.
+        type reads triplets with four numbers a line. With ``shape``, many like ``.npy`` files on
+        S3 open from one listing.
     order : {"C", "F"}
         Whether a raw file runs row by row or column by column.
     base : {0, 1}, optional
@@ -164,7 +164,7 @@ def _remote_parts(members: Sequence[Location], hints: Hints) -> list[Operator]:
     def part(first: tuple[str, Source] | None, member: Location) -> Operator:
         if record and member.is_file() and (known := record.source(member, hints)):
             return _of_file(member, hints, *known)
-        if first and (source := outlines.presumed(member, hints, *first)):
+        if first and (source := outlines.presumed(member, hints, first[1])):
             return _of_file(member, hints, first[0], source)
         return _open(member, hints, alone=False)
 

@@ -264,8 +264,11 @@ def test_a_worker_that_stays_paused_is_left_out(pool, monkeypatch):
     monkeypatch.setattr(crew, "_SECONDS_PAUSED", 0)
     pool.add(2)
     runner = choose_runner()
+    (placed,) = runner.place(["blocks"])
+    runner.share_out(listed, None, placed, "ab", "test", 2)
+    assert pool.workers[1].data
     pool.client.loop.add_callback(setattr, pool.workers[1], "status", Status.paused)
-    wait_until(lambda: len(pool.scheduler.running) == 1)
+    wait_until(lambda: runner.count_workers() == 1 and not pool.workers[1].data, 10)
     assert runner.total(np.atleast_1d, range(5), "test") == 10
 
 

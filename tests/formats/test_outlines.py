@@ -15,7 +15,6 @@ import terasolve as ts
 from terasolve.formats.outlines import recording_shapes
 from terasolve.store.location import Location
 
-#: Rows that are longer than any header.
 G = np.random.default_rng(0).standard_normal((12, 1300))
 PARTS = np.split(G, [1, 3, 6, 8, 10])
 
@@ -105,20 +104,21 @@ def test_watching_costs_a_listing(top, asked, name):
     np.testing.assert_array_equal(entries(A), np.vstack([-PARTS[0], *PARTS[1:]]))
 
 
-def test_with_a_dtype_rows_follow_from_the_listing(top, asked):
+def test_a_stated_shape_and_type_need_no_request_each(top, asked):
     def opened(**hints):
         return ts.open_matrix(f"{top.url}/in", storage_options=top.options, **hints)
 
-    put(top, [PARTS[0], np.asfortranarray(PARTS[1]), PARTS[2].astype(">f8"), *PARTS[3:]])
+    parts = np.split(G, 6)
+    put(top, [parts[0], np.asfortranarray(parts[1]), parts[2].astype(">f8"), *parts[3:]])
     asked()
-    A = opened(dtype="float64")
+    A = opened(shape=(2, 1300), dtype="float64")
     assert asked().total() == 4
     np.testing.assert_array_equal(entries(A), G)
-    mixed = [PARTS[0], PARTS[1].astype("float32"), *PARTS[2:]]
+    mixed = [parts[0], G[:4].astype("float32"), *parts[2:]]
     put(top, mixed)
-    np.testing.assert_array_equal(entries(opened()), np.vstack(mixed))
-    with pytest.raises(ts.TerasolveError, match=r"1.npy holds 2 x 1,300 float32.*Leave dtype="):
-        entries(opened(dtype="float64"))
+    np.testing.assert_array_equal(entries(opened(dtype="float64")), np.vstack(mixed))
+    with pytest.raises(ts.TerasolveError, match=r"1.npy holds 4 x 1,300 float32.*Leave them"):
+        entries(opened(shape=(2, 1300), dtype="float64"))
 
 
 def test_raw_files_need_no_request_each(top, asked):

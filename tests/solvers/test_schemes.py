@@ -140,3 +140,12 @@ def test_outliers_are_found_and_reported(damping):
     kept = np.delete(np.arange(625), r.outliers)
     assert distance(r.x, tikhonov(entries(p.A)[kept], b[kept], r.damping, p.sigma)) < 1e-5
     assert r.chi2 == pytest.approx(np.mean(misses[kept] ** 2))
+
+
+def test_outliers_that_never_settle_are_warned_of():
+    p = ts.problems.gravity_survey(400, shape=(8, 16, 24))
+    terms = {"sigma": p.sigma, "weights": p.weights, "outliers": 5, "rtol": 1e-3}
+    b = p.b + 30 * p.sigma * (np.arange(400) == 7)
+    with pytest.warns(ts.TerasolveWarning, match="had not settled"):
+        assert ts.solve(p.A, b, **terms).outliers.size > 1
+    assert ts.solve(p.A, b, damping="gcv", **terms).outliers.tolist() == [7]

@@ -104,7 +104,8 @@ class Crew:
         bait, deadline = self.start(self._bait()), time.monotonic() + self._patience
         try:
             while not self._ready:
-                if time.monotonic() >= deadline and not self._known:
+                # One that has come is given the time to answer.
+                if time.monotonic() >= deadline + _SECONDS_FOR_ALL * bool(self._known):
                     raise InfrastructureError(self._why_none())
                 time.sleep(_SECONDS_BETWEEN_LOOKS)
                 self._look(wait=True)

@@ -6,7 +6,9 @@ holds already. The coroutines here run on the client's loop, and raise `LostErro
 
 import asyncio
 import concurrent.futures
+import functools
 import sys
+import weakref
 from collections.abc import Callable, Coroutine, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
@@ -78,7 +80,14 @@ class Placement:
         if worker not in self.copies:
             copy = await run(crew, worker, Parcel.opened, self._shipment)
             self.copies[worker] = copy
+            # A worker that is paused can go on only once its copies are dropped.
+            worker.gone.add_done_callback(functools.partial(_drop, weakref.ref(self), worker))
         return self.copies[worker]
+
+
+def _drop(placed: "weakref.ref[Placement]", worker: Worker, _: object) -> None:
+    if placement := placed():
+        placement.copies.pop(worker, None)
 
 
 def intact(worker: Worker, result: Held) -> bool:

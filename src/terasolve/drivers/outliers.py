@@ -49,6 +49,13 @@ def without_outliers(
     if dropped.size > _SUSPICIOUS_SHARE * misses.size:
         doubt = f"{dropped.size:,} of {misses.size:,} rows were dropped as outliers. Check sigma."
         outcome = replace(outcome, doubts=(*outcome.doubts, doubt))
+    elif not settled:
+        doubt = (
+            f"The outliers had not settled after {_MOST_ROUNDS} rounds, so some of the "
+            f"{dropped.size:,} rows dropped may be good ones that the damping left unfitted. Raise "
+            "the limit, or use damping='gcv' or misfit='huber'."
+        )
+        outcome = replace(outcome, doubts=(*outcome.doubts, doubt))
     return replace(outcome, dropped=dropped, judged=residual)
 
 

@@ -24,9 +24,6 @@ from terasolve.operators.block import Rows, Source, Stamps
 from terasolve.store.chunks import Json, checksum_of
 from terasolve.store.location import Location, asking_once
 
-#: NumPy reads no longer header, so a longer row cannot hide in the header of another file.
-_LONGEST_HEADER = 10_012
-
 
 class Record:
     """A file of outlines. It is only a short cut: one that is damaged is made again."""
@@ -102,22 +99,15 @@ def recording_shapes(file: Location) -> Iterator[None]:
         _record.reset(token)
 
 
-def presumed(location: Location, hints: Hints, kind: str, first: Source) -> Source | None:
-    """The source of a file that is like the ``first``, if the hints and its size allow no other."""
-    if not isinstance(first, RowMajor) or hints.dtype is None or not location.is_file():
+def presumed(location: Location, hints: Hints, first: Source) -> Source | None:
+    """The source of a file as long as the ``first``, if the hints state its shape and type."""
+    stated = hints.shape is not None and hints.dtype is not None
+    if not (stated and isinstance(first, RowMajor) and location.is_file()):
         return None
-    stored, columns = first.values.dtype, first.shape[1]
-    rows, rest = divmod(location.size() - first.values.offset, columns * stored.itemsize)
-    if kind == recognise.NPY:
-        long = columns * stored.itemsize > _LONGEST_HEADER
-        fits = long and hints.shape is None and location.url.endswith(".npy")
-    else:
-        fits = rows == first.shape[0]
-    if not fits or rest or rows < 1 or stored != np.dtype(hints.dtype):
+    if first.values.dtype != np.dtype(hints.dtype) or location.size() != first.values.end:
         return None
-    values = replace(first.values, location=location, size=rows * columns)
-    opener = functools.partial(_as_it_is, location, hints)
-    return _Presumed(RowMajor(values, (rows, columns), first.dtype), opener)
+    like = replace(first, values=replace(first.values, location=location))
+    return _Presumed(like, functools.partial(_as_it_is, location, hints))
 
 
 def _as_it_is(location: Location, hints: Hints) -> Source:
@@ -146,8 +136,7 @@ class _Presumed(Source):
             if (source.shape, source.dtype) != (self.shape, self.dtype):
                 raise TerasolveError(
                     f"{self.like.values.location} holds {source.shape[0]:,} x {source.shape[1]:,} "
-                    f"{source.dtype}, but by dtype= and its size it was taken for "
-                    f"{self.shape[0]:,} x {self.shape[1]:,} {self.dtype}. Leave dtype= out, so "
-                    "that every file's header is read."
+                    f"{source.dtype}, and not the {self.shape[0]:,} x {self.shape[1]:,} "
+                    f"{self.dtype} that shape= and dtype= state. Leave them out."
                 )
             return source.read(start, stop)
