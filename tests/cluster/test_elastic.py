@@ -88,6 +88,8 @@ def pool(start_cluster, monkeypatch):
     with (
         # This process's size says nothing about one worker's.
         dask.config.set({f"distributed.worker.memory.{limit}": False for limit in LIMITS}),
+        # A client that is closed twice leaves itself as Dask's scheduler.
+        dask.config.set(scheduler=None),
         start_cluster(0, processes=False, protocol="tcp", silence_logs=logging.CRITICAL) as cluster,
         Client(cluster) as client,
     ):

@@ -29,7 +29,7 @@ def on(*grids):
 
 
 @pytest.mark.parametrize("writer", WRITERS)
-def test_a_store_keeps_its_space_and_is_of_version_2_only_if_it_must(writer, rng):
+def test_a_store_keeps_its_space_and_has_the_least_version_that_holds_it(writer, rng):
     masked = ts.Grid((2, 3), active=np.arange(6) > 0, order="F")
     lonely = ts.Mesh([[0, 0]], neighbours=[])
     for version, grid in [(1, masked), (2, LINE), (2, on(masked, 2, LINE, lonely).grid)]:
@@ -39,7 +39,8 @@ def test_a_store_keeps_its_space_and_is_of_version_2_only_if_it_must(writer, rng
         assert stored.grid.parts == grid.parts
         assert distance(stored @ np.eye(grid.columns), a) < 1e-5
         assert distance(stored.T @ np.eye(4), a.T) < 1e-5
-        assert zarr.open_group("A.zarr").attrs["terasolve"]["format_version"] == version
+        least = 3 if writer in ("convert", "compress") else version
+        assert zarr.open_group("A.zarr").attrs["terasolve"]["format_version"] == least
 
 
 def test_the_first_part_and_those_in_space_are_smoothed(rng):
