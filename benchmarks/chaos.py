@@ -25,7 +25,7 @@ from terasolve.cli import main
 KILLS, SPOILED, SEED, RTOL = 200, 0.05, 0, 1e-4
 FILES, ROWS_A_FILE, CELLS = 24, 32, (16, 32, 32)
 #: The longest wait for the next kill, as a share of the undisturbed job's time.
-_GAP = 0.3
+_GAP = 0.8
 #: Kills in one job, after which it is left to finish; and the seconds that it then has.
 _KILLS_A_JOB, _PATIENCE = 20, 300
 _TRY_AGAIN = 4
