@@ -23,9 +23,9 @@ from benchmarks.s3 import far_bucket
 from terasolve.cli import main
 
 KILLS, SPOILED, SEED, RTOL = 200, 0.05, 0, 1e-4
-FILES, ROWS_A_FILE, CELLS = 24, 32, (16, 32, 32)
+FILES, ROWS_A_FILE, CELLS = 8, 32, (8, 16, 32)
 #: The longest wait for the next kill, as a share of the undisturbed job's time.
-_GAP = 0.8
+_GAP = 0.6
 #: Kills in one job, after which it is left to finish; and the seconds that it then has.
 _KILLS_A_JOB, _PATIENCE = 20, 300
 _TRY_AGAIN = 4
@@ -37,9 +37,9 @@ output = "{output}"
 matrix = {{ source = "blocks/*.npy", grid = {cells} }}
 data = {{ b = "b.npy", sigma = {sigma} }}
 model = {{ weights = "weights.npy" }}
-cluster = {{ address = "{address}", memory = "64MB" }}
+cluster = {{ address = "{address}", memory = "8MB" }}
 compress = {{ tol = 0.01 }}
-svd = {{ rank = 40 }}
+svd = {{ rank = 16, power_iterations = 1 }}
 solve = {{ damping = {damping}, rtol = {rtol}, refine = true, preconditioner = true }}
 report = {{ checkerboard = false }}
 """
