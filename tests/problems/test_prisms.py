@@ -102,11 +102,8 @@ def test_fft_matches_the_rows(rng, make, shift, flip, height):
     assert distance(beside.H @ y, np.append(matrix.T @ y, y.sum())) < 1e-12
 
 
-def test_fft_is_refused_with_the_reason():
+def test_an_inclination_past_the_vertical_is_refused():
     grid = ts.Grid.from_edges([0, -10], [0, 10, 20], [0, 10, 20])
-    for station, reason in [([5, 5, 2], "one height"), ([8, 5, 1], "cells apart in easting")]:
-        with pytest.raises(ts.TerasolveError, match=reason):
-            ts.problems.gravity([[5, 5, 1], station], grid, fft=True)
     with pytest.raises(ts.TerasolveError, match="inclination is in degrees"):
         ts.problems.magnetic([[5, 5, 1]], grid, intensity=5e4, inclination=120, declination=0)
 

@@ -20,7 +20,7 @@ Corners: TypeAlias = Callable[[Array, Array, Array, Scratch], Array]
 #: Corners at a time: their arguments stay in cache, and threads seldom wait for the interpreter.
 _CORNERS = 80_000
 #: A station in the plane of a face stands this far from it, which takes the one-sided limit.
-_HAIR = 1e-30
+HAIR = 1e-30
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def corner_offsets(station: Array, grid: Grid) -> list[Array]:
         return offsets
     sides = [
         [np.where(along == 0, hair, along) for along, hair in zip(offsets, hairs, strict=True)]
-        for hairs in itertools.product((-_HAIR, _HAIR), repeat=3)
+        for hairs in itertools.product((-HAIR, HAIR), repeat=3)
     ]
     return next((side for side in sides if not _in_ground(side, grid)), sides[0])
 

@@ -1,0 +1,175 @@
+"""The field of prisms at stations anywhere, by the precorrected FFT (Phillips and White, 1997).
+
+Stations are interpolated from a lattice that has the step of the cells under them. Cells far to
+the side, as wide padding is, go by coarser lattices, each of which leaves a hole for the last.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+
+from terasolve.arrays import Array, Sparse, norm
+from terasolve.errors import TerasolveError
+from terasolve.operators.block import Block
+from terasolve.operators.operator import Deviation, Operator, Origin
+from terasolve.operators.scaled import Diagonal, scaled
+from terasolve.operators.toeplitz import Lattice, Toeplitz
+from terasolve.problems.lattices import Axis, Levels, lattice
+from terasolve.problems.near import Near
+from terasolve.problems.prisms import PrismRows
+from terasolve.problems.survey import depth_weights
+from terasolve.spaces.grid import Grid
+
+#: The most error, and the most that a sample of rows may show, which leaves room for chance.
+ERROR, _AIM, _SAMPLE = 1e-4, 8e-5, 48
+#: In steps of the lattice: how far from a station the entries are exact. Each is tried in turn.
+_RADII = (6, 8, 11, 16, 24)
+#: A further lattice is so much coarser, and begins so many of its own steps from the stations.
+_COARSER, _CLEAR = 4, 12
+#: On a level. With some tens of levels and layers, more would outgrow any machine's memory.
+_MOST_POINTS = 2e8
+
+
+class Interpolated(Operator):
+    """``error`` is the RMS relative error of some rows: plain or depth-weighted, whichever is more."""
+
+    error: float
+
+    @property
+    def _stands_for(self) -> str:
+        return "interpolated matrix"
+
+    def _deviation(self) -> Deviation:
+        """The rows, scaled to their error, with random signs for rows and columns."""
+        rng = np.random.default_rng(0)
+        rows, columns = (rng.choice([-1.0, 1.0], (size, 1)) for size in self.shape)
+        stand_in = scaled(self, self.error * rows, Diagonal(columns), len(columns))
+        return Deviation(stand_in, 0.0, lambda _: "make the matrix with fft=False")
+
+    def _facts(self) -> dict[str, str]:
+        return {**super()._facts(), "row error": f"{self.error:.2g} RMS"}
+
+
+def interpolated(
+    rows: PrismRows, entries: Sequence[Block], origin: Origin, decay: float
+) -> Interpolated:
+    """Within `ERROR` of the rows, as they are and under depth weights of the exponent ``decay``."""
+    grid, places = _rising(rows.grid)
+    assert grid.edges is not None
+    origins, steps = _steps(rows.stations, grid)
+    # Neighbours read the same part of the field, and of the model.
+    tiles = np.floor((rows.stations[:, :2] - origins[:0:-1]) / (4 * steps[:0:-1]))
+    order = np.lexsort((rows.stations[:, 0], *tiles.T))
+    stations, windows = rows.stations[order], _windows(rows.stations, grid, origins, steps)
+    _check_size(stations, windows[0], steps)
+    rings = [
+        _Ring(stations, grid, origins, steps * _COARSER**number, windows[: number + 1])
+        for number in range(len(windows))
+    ]
+    outer = [ring.lattice(rows)[0] for ring in rings[1:]]
+    stress, cells = 1 / depth_weights(stations, rows.grid, exponent=decay), np.zeros(grid.shape)
+    cells.ravel()[places] = stress
+    for radius in _RADII:
+        near = Near(stations, grid, cells, windows[0], rings[0].axes, radius * steps[1:].max())
+        inner, tables = rings[0].lattice(rows, near.reached)
+        corrections = near.corrections(rows.corners, inner, tables)
+        block = Toeplitz([inner, *outer], grid.shape, places, order, corrections, entries)
+        if (error := _measured(block, rows, stress)) <= _AIM:
+            operator = Interpolated([block], rows.grid, rows.dtype, origin)
+            operator.error = error
+            return operator
+        del block, corrections, inner
+    raise TerasolveError(
+        f"By FFT the rows are {error:.1g} wrong, and not within {ERROR:g}. Use fft=False."
+    )
+
+
+class _Ring:
+    """The lattice for what lies within the last of these windows, and outside the one before."""
+
+    def __init__(
+        self, stations: Array, grid: Grid, origins: Array, steps: Array, windows: Sequence[Array]
+    ) -> None:
+        assert grid.edges is not None
+        self._layers = grid.edges[0]
+        self._levels = Levels.around(stations[:, 2], origins[0], steps[0])
+        clipped = [
+            [np.clip(edges, *ends) for edges, ends in zip(grid.edges[1:], window, strict=True)]
+            for window in windows[:-3:-1]
+        ]
+        self.axes = list(map(Axis.between, origins[1:], steps[1:], clipped[0], stations.T[1::-1]))
+        whole, *hole = (scipy.sparse.kron(*map(Axis.shares, self.axes, c), "csr") for c in clipped)
+        self._sources: Sparse = whole - hole[0] if hole else whole
+
+    def lattice(
+        self, rows: PrismRows, kept: tuple[slice, slice] = (slice(0), slice(0))
+    ) -> tuple[Lattice, Array]:
+        single = np.dtype(np.complex64)
+        parts = self._layers, self._levels, self.axes, self._sources
+        return lattice(rows.corners, *parts, single, kept)
+
+
+def _rising(grid: Grid) -> tuple[Grid, Array]:
+    """The same cells with edges that rise, and each column's flat place among them."""
+    assert grid.edges is not None
+    falling = tuple(axis for axis, edges in enumerate(grid.edges) if edges[0] > edges[-1])
+    active = None if grid.active is None else np.flip(grid.active, falling)
+    places = grid.to_columns(np.flip(np.arange(grid.cells).reshape(grid.shape), falling))
+    return replace(grid, edges=tuple(map(np.sort, grid.edges)), active=active, order="C"), places
+
+
+def _steps(stations: Array, grid: Grid) -> tuple[Array, Array]:
+    """An edge and a step along each axis, upward first, that suit the cells nearest the stations."""
+    assert grid.edges is not None
+    origins, widths = np.empty((2, 3))
+    for axis, (edges, places) in enumerate(zip(grid.edges, stations.T[::-1], strict=True)):
+        cells = np.clip(np.searchsorted(edges, places) - 1, 0, edges.size - 2)
+        cell = cells[np.argsort(np.diff(edges)[cells])[cells.size // 2]]
+        origins[axis], widths[axis] = edges[cell], edges[cell + 1] - edges[cell]
+    # Steps are about equal, and whole parts or multiples of the cells, so that tables recur.
+    parts = widths / widths[1:].min()
+    return origins, widths / np.maximum(np.ceil(parts - 0.4), 1) * np.maximum(1 // (0.9 * parts), 1)
+
+
+def _windows(stations: Array, grid: Grid, origins: Array, steps: Array) -> list[Array]:
+    """The ends, north and east, of each lattice's cells. The last takes in the whole grid."""
+    assert grid.edges is not None
+    whole = np.array([edges[[0, -1]] for edges in grid.edges[1:]])
+    low, high = stations.min(axis=0)[1::-1], stations.max(axis=0)[1::-1]
+    windows, origin, step = [], origins[1:, None], steps[1:, None]
+    while True:
+        step = _COARSER * step
+        ends = np.column_stack([low - _CLEAR * step.max(), high + _CLEAR * step.max()])
+        window = np.clip(origin + step * np.round((ends - origin) / step), *whole.T[:, :, None])
+        # A lattice is as wide as its cells and its stations together.
+        sizes = [np.prod(np.ptp(own, axis=1) + high - low) for own in (window, whole)]
+        if 2 * sizes[0] > sizes[1] or not np.ptp(window, axis=1).all():
+            return [*windows, whole]
+        windows.append(window)
+
+
+def _check_size(stations: Array, window: Array, steps: Array) -> None:
+    east, north, _ = np.ptp(stations, axis=0)
+    points = np.prod((np.ptp(window, axis=1) + np.array([north, east])) / steps[1:])
+    if points > _MOST_POINTS:
+        raise TerasolveError(
+            f"The stations span {east:,.0f} × {north:,.0f} m, which takes a lattice of {points:.1e} "
+            "points for these cells. Look for a stray station, or use fft=False."
+        )
+
+
+def _measured(block: Toeplitz, rows: PrismRows, stress: Array) -> float:
+    """With random signs the errors of some rows add in squares, so one product shows them all."""
+    rng, (m, n) = np.random.default_rng(0), block.shape
+    sample, exact = rng.permutation(m)[:_SAMPLE], replace(rows, dtype=np.dtype(float))
+    factors = np.column_stack([np.ones(n), stress])
+    y, missed = np.zeros((m, 2)), np.zeros((n, 2))
+    for number in sample:
+        row = exact(number, number + 1).T
+        sizes = norm(row), norm(row[:, 0] * stress)
+        y[number] = [rng.choice([-1, 1]) / (size or np.inf) for size in sizes]
+        missed -= y[number] * row
+    block.add_adjoint(y, missed)
+    return float(np.linalg.norm(missed * factors, axis=0).max() / sample.size**0.5)
