@@ -6,7 +6,7 @@ import typing as _typing
 from functools import partial as _partial
 
 if _typing.TYPE_CHECKING:
-    from terasolve import problems
+    from terasolve import problems, surveys
     from terasolve.cluster.forecast import Forecast
     from terasolve.compression.compress import compress
     from terasolve.compression.operator import Compressed
@@ -104,6 +104,7 @@ __all__ = [
     "run",
     "scan",
     "solve",
+    "surveys",
     "svd",
     "verify",
     "vstack",

@@ -99,7 +99,8 @@ def test_depth_weights_that_nothing_uses_are_not_warned_of(rng):
     ("old", "new", "message"),
     [
         ("intensity = 50000", "", "needs intensity, inclination and declination"),
-        ("depth = 200", "", "either cell and depth, or a mesh file"),
+        ("depth = 200", 'grid = "mesh.msh"', "either a grid, or cell"),
+        ("easting", "longitude", "either longitude and latitude, or easting"),
         ('upward = "s.csv:z"', "", "upward or downward"),
         ("sigma = 1\n[solve]", '[solve]\ndamping = "upre"', "add sigma"),
         ("[data]", '[matrix]\nsource = "G.npy"\n[data]', "either a .matrix. table or"),

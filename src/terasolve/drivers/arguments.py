@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse
 
 from terasolve import checks
-from terasolve.arrays import Array, norm
+from terasolve.arrays import Array, Sparse, norm
 from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError
 from terasolve.formats.model_input import read_model
 from terasolve.objective.losses import Range
 from terasolve.objective.penalty import Penalty
 from terasolve.operators.lowrank import LowRank
-from terasolve.operators.maps import Explicit, LinearMap, Matrix, sparse_entries
+from terasolve.operators.maps import Explicit, LinearMap, Matrix, entries_of, sparse_entries
 from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Passes
 from terasolve.operators.sources import MatrixLike, as_operator
@@ -23,6 +23,14 @@ from terasolve.spaces.grid import column_values
 from terasolve.store.location import StorageOptions
 
 NAMED = (*grid_roughness.KINDS, "identity")
+#: The Gram matrix of nuisance columns is dense.
+_MOST_FREE = 5000
+
+
+def nuisance_operator(given: Any, storage_options: StorageOptions) -> Operator:
+    """A vector is one column."""
+    columns = np.reshape(given, (-1, 1)) if np.ndim(given) == 1 else given
+    return as_operator(columns, storage_options=storage_options)
 
 
 class Reader:
@@ -46,6 +54,17 @@ class Reader:
             return None
         columns = np.asarray(given).T if np.ndim(given) == 2 else [given]
         return np.hstack([self.cells(f"Each column of {name}", one, False) for one in columns])
+
+    def beside_the_data(self, given: Any) -> Sparse:
+        """The entries of ``nuisance``."""
+        T = nuisance_operator(given, self._storage)
+        if T.shape[0] != self._matrix.shape[0] or T.dtype.kind == "c" or T.shape[1] > _MOST_FREE:
+            raise TerasolveError(
+                f"nuisance must be real, with {self._matrix.shape[0]:,} rows and at most "
+                f"{_MOST_FREE:,} columns, but is {T.shape[0]:,} x {T.shape[1]:,} {T.dtype}."
+            )
+        self.operators.append(T)
+        return entries_of(T, self._runner)
 
     def bounds(self, given: Any) -> tuple[Array, Array]:
         if not isinstance(given, list | tuple | np.ndarray) or len(given) != 2:

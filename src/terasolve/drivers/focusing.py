@@ -91,7 +91,7 @@ def focus(problem: Problem, saved: Checkpoint) -> Outcome:
         f"After {len(now.history)} reweightings chi2 is {own.chi2(now.residual):.3g}, against a "
         f"target of {target:.3g}. Check sigma and the bounds, or raise max_iterations or the rank."
     )
-    if now.history and damping and problem.matrix.operator._deviation():
+    if now.history and damping and problem.appraised and problem.matrix.operator._deviation():
         # That of the least damped step.
         start = replace(now, z=now.z * loosest)
         step = replace(own, d=own.K.forward(now.z) - now.residual).rescaled(loosest)

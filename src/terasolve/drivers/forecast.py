@@ -9,11 +9,14 @@ import numpy as np
 from terasolve.arrays import Array
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.forecast import Forecast
+from terasolve.cluster.runner import LocalRunner
+from terasolve.drivers.arguments import nuisance_operator
 from terasolve.drivers.options import Options
 from terasolve.drivers.outline import Outline, outline
 from terasolve.drivers.solution import Solution
 from terasolve.errors import muted_warnings
 from terasolve.operators.lowrank import LowRank
+from terasolve.operators.maps import entries_of
 from terasolve.operators.operator import Operator
 from terasolve.operators.sample import sample, sample_size
 from terasolve.operators.sources import as_operator
@@ -77,8 +80,7 @@ def _on_sample(options: Options, form: Outline, rows: Array, shape: tuple[int, i
         rank = max(getattr(part, "rank", 0) for part in parts) or min(shape)
     rank = rank and max(1, min(rank, min(shape) // 2))
     return replace(
-        options,
-        sigma=np.ravel(options.sigma)[rows] if np.ndim(options.sigma) else options.sigma,  # type: ignore[arg-type]
+        on_rows(options, rows),
         method=form.method,
         rank=rank,
         truncation=min(count, rank or min(shape)) if isinstance(count, int) else count,
@@ -87,3 +89,13 @@ def _on_sample(options: Options, form: Outline, rows: Array, shape: tuple[int, i
         outliers=None,
         checkpoint=None,
     )
+
+
+def on_rows(options: Options, rows: Array) -> Options:
+    """With what belongs to the data cut down to these rows."""
+    if np.ndim(options.sigma):
+        options = replace(options, sigma=np.ravel(options.sigma)[rows])  # type: ignore[arg-type]
+    if options.nuisance is None:
+        return options
+    columns = nuisance_operator(options.nuisance, options.storage_options)
+    return replace(options, nuisance=entries_of(columns, LocalRunner())[rows])

@@ -50,7 +50,7 @@ def minimum(problem: Problem, solver: Solver, saved: Checkpoint, start: Iterate 
     if not refining:
         now, error = start, ModelError()
         too_low = solver.doubt(objective) if curve and name != "truncation" else None
-        if solver.approximates or problem.matrix.operator._deviation():
+        if problem.appraised and (solver.approximates or problem.matrix.operator._deviation()):
             error = model_error(problem, now.z, solver.appraiser(objective, now), len(now.history))
         if problem.sparing and squares and now.converged:
             error = replace(error, size=math.hypot(error.size, now.error))

@@ -91,6 +91,11 @@ class Options:
         "drift · β, and the damping is 1 by default.",
     )
     drift: ArrayLike | None = option("models", "With a covariance: trends that are fitted freely.")
+    nuisance: MatrixLike | None = option(
+        "matrix",
+        "Real columns as long as b, such as a regional trend or an offset for each line, that are "
+        "fitted freely beside the model. An iteration then takes two passes.",
+    )
     truncation: int | str | None = option(
         "count or rule", "The singular triplets to keep, in place of any penalty, or a rule."
     )
@@ -173,6 +178,11 @@ class Options:
             raise TerasolveError("method='standard-form' refines only without a rank.")
         if self.outliers and self.sigma is None:
             raise TerasolveError("outliers is counted in standard deviations, so it needs sigma.")
+        if self.nuisance is not None and self.misfit not in (None, "l2"):
+            raise TerasolveError(
+                "A trend, offsets or nuisance are fitted by least squares, so they do not go with "
+                f"misfit={self.misfit!r}. Use outliers=3 against wrong data."
+            )
         if self.drift is not None and self.covariance is None:
             raise TerasolveError("drift needs a covariance.")
         if self.covariance is not None and (self.weights is not None or self.norm != 2):

@@ -27,3 +27,5 @@ class Outcome:
     dropped: Array = field(default_factory=lambda: np.zeros(0, int))
     #: The residual that the rows were judged by. ``now``'s is 0 in those that were dropped.
     judged: Array | None = None
+    #: The coefficients of the nuisance columns.
+    nuisance: Array | None = None

@@ -11,6 +11,7 @@ from terasolve.drivers.statement import Problem
 from terasolve.errors import TerasolveError
 from terasolve.objective.losses import Square
 from terasolve.objective.terms import Term
+from terasolve.operators.maps import Detrended
 from terasolve.solvers.solver import Goal
 
 _MOST_ROUNDS = 8
@@ -31,8 +32,13 @@ def without_outliers(
     screens = _screens(problem)
     for number in range(_MOST_ROUNDS):
         provisional = number < len(screens)
-        outcome = solve((screens[number] if provisional else problem).without(dropped))
+        kept = (screens[number] if provisional else problem).without(dropped)
+        outcome = solve(kept)
         residual = judge.misfit.residual(outcome.now.z)
+        if isinstance(K := kept.matrix, Detrended):
+            # The rows that were dropped have no say in the trend.
+            fitted = K.columns @ K.nuisance.coefficients(residual)
+            residual = residual - problem.matrix.precision * fitted
         misses = np.abs(residual)[:, 0]
         # At first the outliers spoil the whole fit, so the limit allows for its spread.
         spread = max(1.0, _MEDIAN_TO_SIGMA * float(np.median(misses))) if number < 2 else 1.0

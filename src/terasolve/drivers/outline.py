@@ -13,7 +13,7 @@ from terasolve.errors import TerasolveError
 from terasolve.objective import losses
 from terasolve.objective.features import CONCAVE, CONVEX, L1, NOT_QUADRATIC, features
 from terasolve.objective.terms import Objective, Term
-from terasolve.operators.maps import Explicit, Factor
+from terasolve.operators.maps import NO_SKETCH, Explicit, Factor
 from terasolve.solvers import choice
 
 #: The solvers within a step of focusing, and the rule that each has by default.
@@ -59,6 +59,9 @@ def outline(given: Options, *, low_rank: bool = False) -> Outline:
         method, rule = "irls", Rule("damping", str(given.damping or FOCUSING[focusing]))
     else:
         method = _method(given, blank.term(rule.term if rule else ""), wanted, low_rank)
+    sketched = given.rank is not None or "factors" in choice.METHODS[method].accepts
+    if sketched and given.nuisance is not None:
+        raise TerasolveError(NO_SKETCH)
     idle = _idle(given, blank, method, focusing)
     said = (f"{name} has no effect: {why}." for name, why in idle if vars(given)[name] is not None)
     squares, noise = not wanted & NOT_QUADRATIC, given.sigma is not None

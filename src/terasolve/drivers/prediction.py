@@ -49,6 +49,7 @@ def predict(problem: Problem, b: Array, rows_from: Operator) -> Prediction:
     rule's damping would.
     """
     K, prior = problem.matrix, None if problem.prior is None else problem.prior[:, 0]
+    b = K.unfitted(b * K.precision) / K.precision
     seen = glimpse(rows_from, K.weights[:, 0], prior, problem.settings.runner)
     precision, share = K.precision[seen.rows], seen.rows.size / K.shape[0]
     smooth = bool(np.median(seen.roughness) < _SMOOTH)

@@ -59,6 +59,8 @@ class Solution(Described):
         What a solve with a ``store`` chose, and why.
     drift : array or None
         The coefficients of the ``drift`` terms.
+    nuisance : array or None
+        The coefficients of the ``nuisance`` columns, whose sum is to be added to A x.
     columns : tuple of Solution
         If ``b`` was a matrix, each column's own result. ``x`` then has a column for each; ``chi2``
         is their mean, the parameters are their medians, and the rest is their worst.
@@ -85,7 +87,8 @@ class Solution(Described):
     method: str = ""
     penalties: tuple[Penalty, ...] = ()
     plan: Plan | None = None
-    #: A x − b in every row, dropped ones too, if the solve has it without another pass.
+    nuisance: Array | None = None
+    #: The prediction less b in every row, dropped ones too, if it takes no further pass.
     _residual: Array | None = None
 
     @classmethod
@@ -111,6 +114,7 @@ class Solution(Described):
                 for own in zip(*each("penalties"), strict=True)
             ),
             drift=None if slowest.drift is None else np.column_stack(each("drift")),
+            nuisance=None if slowest.nuisance is None else np.column_stack(each("nuisance")),
             columns=tuple(columns),
         )
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from terasolve.arrays import norm
+from terasolve.arrays import Array, norm
 from terasolve.cluster.forecast import Forecast
 from terasolve.drivers.checkpoint import Checkpoints
 from terasolve.drivers.columns import each_column
@@ -24,6 +24,7 @@ from terasolve.drivers.solution import HISTORY, Solution
 from terasolve.drivers.statement import Problem, checked_data, state
 from terasolve.errors import warn
 from terasolve.objective.losses import HUBER, Ball
+from terasolve.operators.maps import Detrended
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.solvers.choice import METHODS
@@ -91,9 +92,17 @@ def _declare_options() -> None:
 _declare_options()
 
 
-def solve_with(operator: Operator, b: ArrayLike, given: Options, sparing: bool = False) -> Solution:
-    """`solve`, with its options in one object and no plan."""
+def solve_with(
+    operator: Operator,
+    b: ArrayLike,
+    given: Options,
+    sparing: bool = False,
+    unseen: Array | None = None,
+) -> Solution:
+    """`solve`, with its options in one object and no plan. ``unseen`` rows are left out."""
     unchanged, problem = operator._origin.pinned(), replace(state(operator, given), sparing=sparing)
+    if unseen is not None:
+        problem = replace(problem.without(unseen), appraised=False)
     data, checkpoints = checked_data(b, problem), Checkpoints(problem, given)
     together = not (given.outliers or given.checkpoint)
 
@@ -104,9 +113,9 @@ def solve_with(operator: Operator, b: ArrayLike, given: Options, sparing: bool =
         return minimum(problem, solver, checkpoints.of(problem), start)
 
     def run(problem: Problem, start: Iterate | None) -> Outcome:
-        if not given.outliers:
-            return once(problem, start)
-        return without_outliers(once, problem, 3.0 if given.outliers is True else given.outliers)
+        limit = 3.0 if given.outliers is True else given.outliers
+        outcome = without_outliers(once, problem, limit) if limit else once(problem, start)
+        return replace(outcome, nuisance=_nuisance(problem.without(outcome.dropped), outcome))
 
     with operator._own_threads(), checkpoints.saved_on_failure():
         outcomes = each_column(run, problem, data, together=together)
@@ -115,6 +124,14 @@ def solve_with(operator: Operator, b: ArrayLike, given: Options, sparing: bool =
         checkpoints.clear()
     solutions = [_solution(problem, given, outcome) for outcome in outcomes]
     return Solution._joined(solutions) if solutions[1:] else solutions[0]
+
+
+def _nuisance(problem: Problem, outcome: Outcome) -> Array | None:
+    """Its coefficients take one more pass, since no residual of the solve holds them."""
+    if not isinstance(K := problem.best, Detrended):
+        return None
+    x = problem.model(outcome.now.z)[:, None]
+    return K.nuisance.coefficients(K.precision * (problem.b - K.passes.forward(x)))[:, 0]
 
 
 def _solution(problem: Problem, given: Options, outcome: Outcome) -> Solution:
@@ -137,12 +154,13 @@ def _solution(problem: Problem, given: Options, outcome: Outcome) -> Solution:
     # A refined residual is that of an operator put right near the model, so it needs convergence.
     own = now.residual if now.converged or not refined else None
     residual = own if outcome.judged is None else outcome.judged
+    residual = residual if problem.matrix.precision.all() else None
     # A radius has no weight.
     weights = {t.name: t.weight for t in outcome.objective.terms if not isinstance(t.loss, Ball)}
     return Solution(
         x=problem.model(now.z),
         damping=weights.get("damping", 0.0),
-        chi2=norm(now.residual) ** 2 / (len(now.residual) - outcome.dropped.size),
+        chi2=norm(now.residual) ** 2 / (problem.objective.rows - outcome.dropped.size),
         converged=bool(now.converged),
         iterations=len(now.history),
         history=np.array(now.history, HISTORY),
@@ -155,6 +173,7 @@ def _solution(problem: Problem, given: Options, outcome: Outcome) -> Solution:
         curve=outcome.curve,
         truncation=int(weights.get("truncation", 0)) or None,
         drift=now.drift,
+        nuisance=outcome.nuisance,
         method=problem.outline.method,
         penalties=tuple(
             replace(penalty, weight=weights.get(f"penalties[{number}]", 0.0))

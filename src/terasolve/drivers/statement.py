@@ -21,7 +21,7 @@ from terasolve.errors import TerasolveError, warn
 from terasolve.objective.losses import Ball, Box, Gaussian, Range
 from terasolve.objective.terms import Objective, Term
 from terasolve.operators.lowrank import LowRank
-from terasolve.operators.maps import Composed, Factor, Matrix
+from terasolve.operators.maps import Composed, Detrended, Factor, Matrix
 from terasolve.operators.operator import Operator
 from terasolve.solvers.solver import Goal, Settings
 
@@ -49,6 +49,8 @@ class Problem:
     b: Array | None = None
     #: Refine only if the model error is estimated to be over rtol.
     sparing: bool = False
+    #: Whether the model error is wanted.
+    appraised: bool = True
 
     @property
     def matrix(self) -> Matrix:
@@ -60,7 +62,7 @@ class Problem:
 
     def reduced(self, b: Array) -> Array:
         """d for each column of b. A prior takes one pass, over the best matrix there is."""
-        d = b * self.matrix.precision
+        d = self.matrix.unfitted(b * self.matrix.precision)
         if self.prior is not None:
             d = d - self.best.forward(self.prior * self.matrix.weights)
         return np.asarray(d, np.result_type(d, self.objective.d))
@@ -80,7 +82,8 @@ class Problem:
         precision[rows] = d[rows] = 0
         full = self.full and replace(self.full, precision=precision)
         other = self.on(replace(self.matrix, precision=precision), full)
-        return replace(other, objective=replace(other.objective, d=d, rows=len(d) - rows.size))
+        left = {"d": other.matrix.unfitted(d), "rows": np.count_nonzero(precision)}
+        return replace(other, objective=replace(other.objective, **left))
 
     def change(self, z: Array) -> Array:
         """x − prior."""
@@ -125,6 +128,7 @@ def state(operator: Operator, given: Options) -> Problem:
     terms = tuple(map(filled, form.terms))
     _check_room(terms, given)
     full = None if given.refine is None else read.same_shape("refine", given.refine)
+    nuisance = None if given.nuisance is None else read.beside_the_data(given.nuisance)
     settings = Settings(
         runner,
         checks.integer("seed", given.seed, least=0),
@@ -141,6 +145,8 @@ def state(operator: Operator, given: Options) -> Problem:
     parts: list[Any] = [operator, shift, *read.operators, *(term.target for term in terms)]
     dtype = double_dtype(np.result_type(*(part.dtype for part in parts if part is not None)))
     K = Matrix(operator, operator._passes(runner), 1 / spread[:, None], weights)
+    if nuisance is not None:
+        K = Detrended(K.operator, K.passes, K.precision, weights, nuisance)
     K.passes.widest(1, dtype)
     objective = Objective(K, np.zeros((m, 1), dtype), form.loss, terms, m)
     if given.wavelet is not None:

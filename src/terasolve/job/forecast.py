@@ -7,7 +7,7 @@ from typing import Any, cast
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.forecast import Forecast
 from terasolve.compression.compress import compress
-from terasolve.drivers.forecast import forecast_solve
+from terasolve.drivers.forecast import forecast_solve, on_rows
 from terasolve.drivers.options import Options
 from terasolve.drivers.solve import solve, solve_with
 from terasolve.errors import TerasolveError, muted_warnings, warn
@@ -45,8 +45,7 @@ def forecast_job(file: JobFile, inputs: Inputs, where: dict[str, Any]) -> Foreca
             stages["svd"] = svd(M, f"{folder}/S.zarr", dry_run=True, **given)
     options = Options.of(inputs.options | {"method": form.method} | where)
     options = replace(
-        options,
-        sigma=None if inputs.sigma is None else inputs.sigma[rows],
+        on_rows(options, rows),
         refine=some if job.solve.refine else None,
         rank=job.svd.rank if job.svd and job.takes_factors else options.rank,
     )

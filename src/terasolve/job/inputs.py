@@ -19,10 +19,11 @@ from terasolve.job import kinds
 from terasolve.job.loading import JobFile
 from terasolve.job.sources import Sources
 from terasolve.job.spec import Matrix
-from terasolve.job.survey import survey_inputs
+from terasolve.job.survey import read_survey
 from terasolve.objective.penalty import Penalty
 from terasolve.opening import open_matrix
 from terasolve.operators.operator import Operator
+from terasolve.surveys import Survey, readings
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Inputs:
     b: Array
     sigma: Array | None
     weights: Array | None
-    stations: Array | None
+    survey: Survey | None
     #: For `solve`, apart from the operators that the job's own stages give it.
     options: dict[str, Any]
 
@@ -41,6 +42,8 @@ class Inputs:
         The first three keep the order of format 1, so that its runs are recognised.
         """
         rest = {name: value for name, value in self.options.items() if value is not None}
+        if self.survey and (self.survey.crs or self.survey._lines is not None):
+            rest["survey"] = [self.survey.crs and self.survey.crs.to_wkt(), self.survey._lines]
         others = rest.pop("roughness", None), rest.pop("covariance", None)
         vectors = rest.pop("prior", None), rest.pop("drift", None), *rest.pop("bounds", ())
         return {
@@ -77,22 +80,21 @@ def read_inputs(file: JobFile) -> Inputs:
         dtype=job.matrix and job.matrix.dtype,
     )
     read, values = sources.vector, sources.values
-    sigma = weights = prior = stations = None
+    weights = prior = survey = None
     if job.survey is not None:
-        A, stations, depth_weights = survey_inputs(job.survey, file, read)
-        weights = None if job.solve.covariance else depth_weights
+        survey = read_survey(file, sources)
+        A, b, sigma = survey.A, survey.b, survey.sigma
+        weights = None if job.solve.covariance else survey.weights
     else:
         assert job.matrix is not None
         A = _open(job.matrix, file, None if job.matrix.active is None else read(job.matrix.active))
+        b, data = checks.vector("b", values(job.data.b), A.shape[0], "rows"), job.data
+        b = data.scale * (b - (b.mean() if isinstance(data.offset, str) else data.offset))
+        floor = None if data.sigma is None else abs(data.scale) * values(data.sigma)
+        sigma = readings.errors(b, floor, data.percent)
     for ending in job.exports:
         model_encoder(ending, A.grid)
-    m, n = A.shape
-    b = checks.vector("b", values(job.data.b), m, "rows")
-    b = job.data.scale * (b - (b.mean() if isinstance(job.data.offset, str) else job.data.offset))
-    if job.data.sigma is not None:
-        sigma = abs(job.data.scale) * checks.positive_vector(
-            "sigma", values(job.data.sigma), m, "rows"
-        )
+    n = A.shape[1]
     if job.model.weights is not None:
         weights = checks.positive_vector(
             "weights", sources.model(job.model.weights, A), n, "columns"
@@ -111,7 +113,12 @@ def read_inputs(file: JobFile) -> Inputs:
         options["weights"] = (
             None if "weights" in kinds.idle(job.outline(weights=weights)) else weights
         )
-    return Inputs(A, b, sigma, weights, stations, options)
+    if survey and survey.nuisance is not None:
+        options["nuisance"] = survey.nuisance
+    if survey and not job.compress:
+        asked = {"rtol": job.solve.rtol, "refine": job.solve.refine or None}
+        options |= survey._accuracy(asked, focusing=bool(job.outline().focusing))
+    return Inputs(A, b, sigma, weights, survey, options)
 
 
 def planning(file: JobFile, A: Operator) -> dict[str, Any]:

@@ -37,6 +37,14 @@ class Sources:
     def vector(self, given: str) -> Array:
         return read_named_vector(self._path(given), self.options, **self._reading)
 
+    def column(self, given: Any) -> Any:
+        """Like `values`, with NaN where a table's cell is empty."""
+        return self.values(given)
+
+    def labels(self, given: str) -> Array:
+        """A table's column of names or numbers."""
+        return self.vector(given)
+
     def values(self, given: Any) -> Any:
         """A vector from a file; a number stays as it is."""
         return self.vector(given) if isinstance(given, str) else given

@@ -25,6 +25,8 @@ from terasolve.job.tables import (
 from terasolve.lowrank.svd import check_method
 from terasolve.objective.penalty import Penalty
 from terasolve.solvers.choice import METHODS
+from terasolve.surveys.physics import Physics
+from terasolve.surveys.survey import check_choices
 
 FORMAT_VERSION = 1
 
@@ -45,18 +47,27 @@ class Matrix(Table):
 
 class Survey(Table):
     field: Literal["gravity", "magnetic"]
-    easting: str
-    northing: str
-    upward: str | None = None
+    longitude: str | None = None
+    latitude: str | None = None
+    easting: str | None = None
+    northing: str | None = None
+    upward: Finite | str | None = None
     downward: str | None = None
+    crs: str | int | None = None
+    topography: str | None = None
     #: Of the stations above the ground.
     height: NonNegative = 0.0
+    trend: Index | None = None
+    offsets: str | None = None
+    lines: str | None = None
     #: A mesh file; or else the sizes of a grid to be made.
     grid: str | None = None
     active: str | None = None
     cell: Positive | Annotated[list[Positive], Field(min_length=3, max_length=3)] | None = None
     depth: Positive | None = None
-    padding: NonNegative = 0.0
+    padding: NonNegative | None = None
+    growth: Annotated[float, Field(ge=1, le=3)] | None = None
+    fft: bool | None = None
     #: Of the depth weights.
     exponent: NonNegative | None = None
     intensity: Positive | None = None
@@ -65,16 +76,16 @@ class Survey(Table):
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
-        if (self.upward is None) == (self.downward is None):
+        if None not in (self.upward, self.downward):
             raise ValueError("Give the stations' heights as either upward or downward.")
-        made = self.cell and self.depth and not (self.grid or self.active)
-        if not (made or (self.grid and not (self.cell or self.depth or self.padding))):
-            raise ValueError("Give either cell and depth, or a mesh file as grid.")
-        inducing = {value is None for value in (self.intensity, self.inclination, self.declination)}
-        if inducing != {self.field == "gravity"}:
-            raise ValueError(
-                "A magnetic survey, and only that, needs intensity, inclination and declination."
-            )
+        if self.active and not self.grid:
+            raise ValueError("active is the mask of a mesh file, so it needs grid.")
+        given = self.options()
+        pair = [key for key in ("longitude", "latitude", "easting", "northing") if key in given]
+        heights = given.get("upward", self.downward), self.topography, self.height
+        sizes = self.cell, self.depth, self.padding, self.growth
+        passes(check_choices, pair, *heights, self.grid, sizes)
+        passes(Physics, self.field, given)
         return self
 
 
@@ -84,6 +95,8 @@ class Data(Table):
     scale: Finite = 1.0
     offset: Finite | Literal["mean"] = 0.0
     sigma: Positive | str | None = None
+    #: Of each value's size, added to sigma.
+    percent: NonNegative = 0.0
     decimal: Literal[".", ","] | None = None
 
     @field_validator("scale")
@@ -158,6 +171,8 @@ class Report(Table):
     label: str = ""
     #: Whether to run a checkerboard test, or the cells along its squares.
     checkerboard: bool | Count | list[Count] = True
+    #: Of a survey: the share of its stations or lines that a second solve is to predict.
+    holdout: Share | Literal[False] | None = None
 
 
 class Cluster(Table):
@@ -215,6 +230,8 @@ class Job(Table):
             **self.model.options(),
             **opened,
         }
+        if self.survey and (self.survey.trend is not None or self.survey.offsets):
+            given["nuisance"] = "trend"
         given["penalties"] = [
             Penalty(term.operator, weight=term.weight, norm=term.norm, target=term.target)
             for term in self.solve.penalties or ()
@@ -242,6 +259,16 @@ class Job(Table):
         unplanned = passes(lambda: self.takes_factors) and self.compress is not None
         if (unplanned or solve.preconditioner) and self.svd is None:
             raise ValueError("[solve] uses low-rank factors, so add an [svd] table.")
-        if solve.refine and self.compress is None:
+        if self.report.holdout and self.survey is None:
+            raise ValueError("holdout is for the stations of a [survey].")
+        if self.survey and self.survey.fft and (self.compress or self.svd):
+            raise ValueError("By FFT no rows are stored, so drop fft, or [compress] and [svd].")
+        if (
+            solve.nuisance
+            and self.survey
+            and (self.survey.trend is not None or self.survey.offsets)
+        ):
+            raise ValueError("Give either nuisance, or the survey's trend and offsets.")
+        if solve.refine and self.compress is None and self.survey is None:
             raise ValueError("Without [compress] the model is the source's own, so drop refine.")
         return self

@@ -41,6 +41,7 @@ from terasolve.report import page
 from terasolve.store.chunks import Json
 from terasolve.store.location import asking_once
 from terasolve.store.secrets import scrubbed
+from terasolve.surveys.survey import HOLDOUT
 
 _PACKAGES = ("terasolve", "numpy", "scipy", "dask", "distributed", "zarr", "numba")
 #: The losses under which the model is linear in the data.
@@ -87,6 +88,8 @@ class Stages:
             inputs = read_inputs(self.file)
             A, self.record["inputs"] = inputs.A, inputs.fingerprints()
         self.record["matrix"] = A._facts()
+        if survey := inputs.survey:
+            self.record["survey"] = survey._facts()
         tables = {"M.zarr": self.job.compress, "S.zarr": self.job.svd}
         names = [name for name, table in tables.items() if table is not None]
         if earlier := self._earlier(list(map(self.history.content, names))):
@@ -104,6 +107,7 @@ class Stages:
                 M = open_matrix(store, **storage)
             refined = self.job.solve.refine or solution.chi2_from == "matrix"
             board = self._checkerboard(inputs, M, S, solution)
+            self._hold_out(inputs, M, S, solution)
             with self._stage("figures"):
                 figures = page.figures(
                     solution,
@@ -112,9 +116,9 @@ class Stages:
                     inputs.b,
                     inputs.sigma,
                     inputs.weights,
-                    self._predicted(A if refined else M, inputs.b, solution),
-                    self.job.report.label,
-                    inputs.stations,
+                    self._predicted(A if refined else M, inputs, solution),
+                    self.job.report.label or (survey._physics.label if survey else ""),
+                    survey and survey.stations,
                 )
         files = {
             f"model.{ending}": model_encoder(ending, A.grid)(solution.x, A.grid, "model")
@@ -129,6 +133,8 @@ class Stages:
     def _earlier(self, stores: list[str | None]) -> tuple[Json, Files] | None:
         """The latest run, if it had these inputs and options, and stores with these contents."""
         options = self.job.model_dump(include={"compress", "svd", "report", "exports"})
+        if self.job.survey is None:
+            del options["report"]["holdout"]  # So that a job of format 1 keeps its key.
         options["solve"] = _as_in_format_1(self.job.solve.options())
         known = *self.record["inputs"].values(), *stores
         self.record["key"] = joint_fingerprint(*known, fingerprint(options, version("terasolve")))
@@ -233,7 +239,7 @@ class Stages:
         own = {"source": inputs.A, "factors": S}
         asked = {k: own[KIND_OF[k]] for k, value in self.job.solve_keys.items() if value is True}
         asked["factors"] = S if self.job.takes_factors else None
-        return {**inputs.options, **asked, **self.where, **more}
+        return {**asked, **inputs.options, **self.where, **more}
 
     def _checkerboard(
         self, inputs: Inputs, M: Operator, S: LowRank | None, r: Solution
@@ -263,11 +269,22 @@ class Stages:
             stage["correlation"] = board.correlation
         return board
 
-    def _predicted(self, M: Operator, b: Array, solution: Solution) -> Array:
+    def _hold_out(self, inputs: Inputs, M: Operator, S: LowRank | None, r: Solution) -> None:
+        survey, share = inputs.survey, self.job.report.holdout
+        if not (survey and r.converged) or share is False or (not share and survey._too_few):
+            return
+        options = self._options(inputs, S, **({"rank": r.plan.rank} if r.plan else {}))
+        with self._stage("holdout") as stage:
+            found = survey._held_out(M, options, r, share or HOLDOUT)
+            stage.update(rms=found.rms, spread=found.spread, chi2=found.chi2, facts=found._facts())
+
+    def _predicted(self, M: Operator, inputs: Inputs, solution: Solution) -> Array:
         if solution._residual is not None:
-            return np.asarray(b + solution._residual)
+            return np.asarray(inputs.b + solution._residual)
         runner = choose_runner(**self.where)
-        return M._passes(runner, resident=0).forward(solution.x[:, None])[:, 0]
+        predicted = M._passes(runner, resident=0).forward(solution.x[:, None])[:, 0]
+        free = 0 if solution.nuisance is None else inputs.options["nuisance"] @ solution.nuisance
+        return np.asarray(predicted + free)
 
     def _repeat(self, inputs: Inputs, earlier: Json, files: Files) -> Files:
         """Nothing has changed, so this run's results are the last one's."""

@@ -1,52 +1,51 @@
-"""The matrix and the weights of a job that has only stations."""
+"""The survey of a job that has only stations."""
 
-from collections.abc import Callable
+import re
+from typing import Any
 
 import numpy as np
 
-from terasolve import problems
-from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
 from terasolve.formats.meshes import named_grid
 from terasolve.job.loading import JobFile
-from terasolve.job.spec import Survey
-from terasolve.operators.operator import Operator
+from terasolve.job.sources import Sources
 from terasolve.spaces.grid import Grid
+from terasolve.surveys import Survey
 
-#: Those of Hogue (2020, §4.5.3).
-_EXPONENTS = {"gravity": 0.8, "magnetic": 1.4}
+_NUMBERS, _LABELS = ("longitude", "latitude", "easting", "northing", "upward"), ("lines", "offsets")
+_DEGREES = re.compile(
+    r":\W*(lon|long|longitude|lat|latitude)([\W_]+(deg\w*|dd))?\W*$", re.IGNORECASE
+)
 
 
-def survey_inputs(
-    survey: Survey, file: JobFile, read: Callable[[str], Array]
-) -> tuple[Operator, Array, Array]:
-    """The operator, the stations and the depth weights."""
-    upward = read(survey.upward) if survey.upward else -read(str(survey.downward))
-    columns = read(survey.easting), read(survey.northing), upward
-    if len({column.size for column in columns}) > 1:
-        sizes = ", ".join(f"{column.size:,}" for column in columns)
-        raise TerasolveError(f"The stations' three coordinates have {sizes} values.")
-    stations = np.column_stack(columns)
-    if survey.cell is not None and survey.depth is not None:
-        grid = problems.survey_grid(
-            stations,
-            cell=survey.cell,
-            depth=survey.depth,
-            padding=survey.padding,
-            height=survey.height,
+def read_survey(file: JobFile, sources: Sources) -> Survey:
+    job, data = file.job, file.job.data
+    assert job.survey is not None
+    keys: dict[str, Any] = job.survey.options()
+    keys |= {key: sources.column(keys[key]) for key in _NUMBERS if key in keys}
+    keys |= {key: sources.labels(keys[key]) for key in _LABELS if key in keys}
+    if _DEGREES.search(job.survey.easting or "") and "crs" not in keys:
+        raise TerasolveError(
+            f"{job.survey.easting} is in degrees, not metres. Give the columns as longitude and "
+            "latitude."
         )
-    else:
-        active = None if survey.active is None else read(survey.active)
-        mesh = named_grid(file.path(str(survey.grid)), active, (), None, file.storage_options)
-        if not isinstance(mesh, Grid):
+    if "downward" in keys:
+        keys["upward"] = -sources.column(keys.pop("downward"))
+    if "topography" in keys:
+        keys["topography"] = file.path(keys["topography"])
+    if "grid" in keys:
+        active = sources.vector(keys.pop("active")) if "active" in keys else None
+        keys["grid"] = named_grid(file.path(keys["grid"]), active, (), None, file.storage_options)
+        if not isinstance(keys["grid"], Grid):
             raise TerasolveError(
-                f"A [survey] computes its rows on a tensor grid, and {survey.grid} is not one. "
+                f"A [survey] computes its rows on a tensor grid, and {job.survey.grid} is not one. "
                 "Give the matrix for that mesh in [matrix]."
             )
-        grid = mesh if survey.active else problems.below(mesh, stations - [0, 0, survey.height])
-    field = survey.model_dump(
-        include={"intensity", "inclination", "declination"}, exclude_none=True
-    )
-    A = getattr(problems, survey.field)(stations, grid, **field)
-    exponent = _EXPONENTS[survey.field] if survey.exponent is None else survey.exponent
-    return A, stations, problems.depth_weights(stations, grid, exponent=exponent)
+    b = sources.column(data.b)
+    b = data.scale * (b - (np.nanmean(b) if isinstance(data.offset, str) else data.offset))
+    sigma = None if data.sigma is None else abs(data.scale) * sources.column(data.sigma)
+    errors = {"sigma": sigma, "percent": data.percent}
+    survey = Survey(b=b, **errors, **keys, storage_options=file.storage_options)
+    # Stages of its own, and sketches, are for the true rows.
+    survey._may_interpolate = not (job.compress or job.svd or job.solve.rank or job.takes_factors)
+    return survey

@@ -1,5 +1,6 @@
 """Operators made ready for a solve: scaled, held, or composed, with one fused product."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,12 +11,16 @@ import scipy.sparse
 
 from terasolve.arrays import Array, Sparse, adjoint_of, norm, spans
 from terasolve.cluster.runner import Runner
+from terasolve.errors import TerasolveError
 from terasolve.operators.block import Basis
 from terasolve.operators.explicit import explicit_blocks
+from terasolve.operators.nuisance import Nuisance
 from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Passes
 from terasolve.operators.scaled import Diagonal, scaled
 from terasolve.operators.sparse import as_sparse
+
+NO_SKETCH = "A trend, offsets or nuisance need the matrix itself: method='iterative', and no rank."
 
 
 class LinearMap(ABC):
@@ -119,6 +124,10 @@ class Matrix(LinearMap):
         parts = (y[:, b] * self.precision for b in self._batches(y))
         return np.asarray(np.hstack(list(map(self.passes.adjoint, parts))) / self.weights)
 
+    def unfitted(self, d: Array) -> Array:
+        """The part of scaled data that is left for the model."""
+        return d
+
     def _batches(self, vectors: Array) -> list[slice]:
         count = vectors.shape[1]
         return spans(count, self.passes.widest(count, vectors.dtype) if count > 1 else 1)
@@ -137,6 +146,36 @@ class Matrix(LinearMap):
         known = self.operator._deviation()
         parts = filter(None, (known, known and known.source))
         return [OperatorError(self.beside(d.operator, runner, 0), d.share, d.mend) for d in parts]
+
+
+@dataclass(frozen=True, eq=False)
+class Detrended(Matrix):
+    """A matrix whose products have lost what these columns can fit, so `fused` takes two passes."""
+
+    columns: Sparse
+
+    @functools.cached_property
+    def nuisance(self) -> Nuisance:
+        return Nuisance(self.columns, self.precision)
+
+    def unfitted(self, d: Array) -> Array:
+        return self.nuisance.removed(d)
+
+    fused = LinearMap.fused
+
+    def forward(self, z: Array) -> Array:
+        return self.unfitted(super().forward(z))
+
+    def adjoint(self, y: Array) -> Array:
+        return super().adjoint(self.unfitted(y))
+
+    def both(self, z: Array, y: Array) -> tuple[Array, Array]:
+        plain = Matrix(self.operator, self.passes, self.precision, self.weights)
+        image, back = plain.both(z, self.unfitted(y))
+        return self.unfitted(image), back
+
+    def as_operator(self) -> Operator:
+        raise TerasolveError(NO_SKETCH)
 
 
 class Explicit(LinearMap):
@@ -174,9 +213,13 @@ def sparse_entries(K: LinearMap, runner: Runner) -> Sparse:
     """Of a term's operator, which is `Explicit` or a `Matrix` with no row left out."""
     if isinstance(K, Explicit):
         return K.entries
-    placed, _ = explicit_blocks(K.matrix.operator, runner)
+    return Explicit(entries_of(K.matrix.operator, runner), K.matrix.weights).entries
+
+
+def entries_of(operator: Operator, runner: Runner) -> Sparse:
+    placed, _ = explicit_blocks(operator, runner)
     rows = [as_sparse(item.load()).to_scipy() for item in placed]  # type: ignore[arg-type]
-    return Explicit(scipy.sparse.vstack(rows), K.matrix.weights).entries
+    return scipy.sparse.vstack(rows, "csr")
 
 
 @dataclass(frozen=True, eq=False)

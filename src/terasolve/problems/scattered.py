@@ -30,6 +30,10 @@ _RADII = (6, 8, 11, 16, 24)
 _COARSER, _CLEAR = 4, 12
 #: On a level. With some tens of levels and layers, more would outgrow any machine's memory.
 _MOST_POINTS = 2e8
+#: Rows of so few entries are held in memory, where they are exact and as quick.
+_FEW_ENTRIES = 1e8
+#: Over a whole inversion, a point of a level or layer costs about as much as so many entries.
+_ENTRIES_A_POINT = 400
 
 
 class Interpolated(Operator):
@@ -84,6 +88,16 @@ def interpolated(
     raise TerasolveError(
         f"By FFT the rows are {error:.1g} wrong, and not within {ERROR:g}. Use fft=False."
     )
+
+
+def is_quicker(stations: Array, grid: Grid) -> bool:
+    """Whether an inversion is likely to be, than one that computes and compresses the rows."""
+    rising = _rising(grid)[0]
+    origins, steps = _steps(stations, rising)
+    points = _points(stations, _windows(stations, rising, origins, steps)[0], steps)
+    planes = grid.shape[0] + len(Levels.around(stations[:, 2], origins[0], steps[0]).heights)
+    entries = len(stations) * grid.columns
+    return bool(entries > max(_FEW_ENTRIES, _ENTRIES_A_POINT * points * planes))
 
 
 class _Ring:
@@ -150,10 +164,14 @@ def _windows(stations: Array, grid: Grid, origins: Array, steps: Array) -> list[
         windows.append(window)
 
 
+def _points(stations: Array, window: Array, steps: Array) -> float:
+    """On a level of the lattice, with its padding."""
+    return float(np.prod((np.ptp(window, axis=1) + np.ptp(stations, axis=0)[1::-1]) / steps[1:]))
+
+
 def _check_size(stations: Array, window: Array, steps: Array) -> None:
     east, north, _ = np.ptp(stations, axis=0)
-    points = np.prod((np.ptp(window, axis=1) + np.array([north, east])) / steps[1:])
-    if points > _MOST_POINTS:
+    if (points := _points(stations, window, steps)) > _MOST_POINTS:
         raise TerasolveError(
             f"The stations span {east:,.0f} × {north:,.0f} m, which takes a lattice of {points:.1e} "
             "points for these cells. Look for a stray station, or use fft=False."

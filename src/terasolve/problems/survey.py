@@ -17,6 +17,8 @@ from terasolve.spaces.grid import Grid, GridLike
 
 #: Far more than any machine solves for, so the cell size must be in other units.
 _MOST_CELLS = 2e9
+#: Up to so many points on the ground are all joined into triangles.
+_MANY = 50_000
 
 
 def survey_grid(
@@ -48,9 +50,21 @@ def survey_grid(
     <Grid 7 x 11 x 11, 647 active>
     """
     ground = points("stations", stations) - [0, 0, checks.number("height", height, zero=True)]
+    edges = survey_edges(ground, cell=cell, depth=depth, padding=padding)
+    return below(Grid.from_edges(*edges), ground)
+
+
+def cell_sizes(cell: float | Sequence[float]) -> Array:
     if np.size(cell) not in (1, 3):
         raise TerasolveError(f"cell is one size, or (upward, northing, easting), not {cell}.")
-    sizes = np.array([checks.number("cell", size) for size in np.broadcast_to(cell, 3).tolist()])
+    return np.array([checks.number("cell", size) for size in np.broadcast_to(cell, 3).tolist()])
+
+
+def survey_edges(
+    ground: Array, *, cell: float | Sequence[float], depth: float, padding: float
+) -> list[Array]:
+    """Those of `survey_grid`, from points on the ground."""
+    sizes = cell_sizes(cell)
     low, high = ground.min(axis=0)[::-1], ground.max(axis=0)[::-1]
     margin = np.ceil(checks.number("padding", padding, zero=True) / sizes[1:])
     layers = np.ceil((high[0] - low[0] + checks.number("depth", depth)) / sizes[0] - 1e-9)
@@ -64,7 +78,7 @@ def survey_grid(
         middle + size * (np.arange(count + 1) - count / 2)
         for middle, size, count in zip((low[1:] + high[1:]) / 2, sizes[1:], counts, strict=True)
     ]
-    return below(Grid.from_edges(high[0] - sizes[0] * np.arange(layers + 1), *level), ground)
+    return [high[0] - sizes[0] * np.arange(layers + 1), *level]
 
 
 def below(grid: GridLike, ground: ArrayLike) -> Grid:
@@ -81,15 +95,26 @@ def below(grid: GridLike, ground: ArrayLike) -> Grid:
     places = points("ground", ground)
     grid = prism_grid(grid)
     upward, northing, easting = grid.centers
-    known, wanted = places[:, :2], tuple(np.meshgrid(easting, northing))
-    heights = scipy.interpolate.griddata(known, places[:, 2], wanted, "nearest")
-    if np.linalg.matrix_rank(known - known[0], tol=1e-6 * np.ptp(known, axis=0).max()) == 2:
-        between = scipy.interpolate.griddata(known, places[:, 2], wanted)
-        heights = np.where(np.isnan(between), heights, between)
+    heights = ground_between(places, *np.meshgrid(easting, northing))
     active = (upward[:, None, None] < heights) & (True if grid.active is None else grid.active)
     if not active.any():
         raise TerasolveError("Every cell is above the ground. Are both given upward, in metres?")
     return replace(grid, active=None if active.all() else active)
+
+
+def ground_between(places: Array, easting: Array, northing: Array) -> Array:
+    """Linear between points on the ground, and beyond them the height of the nearest."""
+    known, wanted = places[:, :2], (easting, northing)
+    nearest = scipy.spatial.KDTree(known).query(np.stack(wanted, axis=-1))[1]
+    heights = places[nearest, 2]
+    if len(places) > max(_MANY, 2 * easting.size):
+        # Readings along flight lines are far denser than cells, and slow to join into triangles.
+        places = places[np.unique(nearest)]
+        known = places[:, :2]
+    if np.linalg.matrix_rank(known - known[0], tol=1e-6 * np.ptp(known, axis=0).max()) == 2:
+        between = scipy.interpolate.griddata(known, places[:, 2], wanted)
+        heights = np.where(np.isnan(between), heights, between)
+    return np.asarray(heights)
 
 
 def depth_weights(stations: ArrayLike, grid: GridLike, *, exponent: float) -> Array:

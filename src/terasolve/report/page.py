@@ -80,6 +80,10 @@ def report(title: str, notes: str, record: Json, pictures: Mapping[str, bytes]) 
     stages = record["stages"]
     own = {k: v for k, v in stages["solve"]["facts"].items() if not k.startswith("plan")}
     tables = {"Solution": own, "Matrix": record["matrix"]}
+    if "survey" in record:
+        tables["Survey"] = record["survey"]
+    if "holdout" in stages:
+        tables["Held out"] = stages["holdout"]["facts"]
     if plan := stages["solve"].get("plan"):
         tables["Plan"] = {"rtol": f"{plan['rtol']:g}", **plan["choices"]}
     names = {"compress": "Compressed", "svd": "Low-rank factors"}
@@ -91,7 +95,7 @@ def report(title: str, notes: str, record: Json, pictures: Mapping[str, bytes]) 
         name: "unchanged" if stage["skipped"] else f"{stage['seconds']:.1f} s"
         for name, stage in stages.items()
     }
-    order = ["Solution", "Plan", "Matrix", *names.values(), "Timings"]
+    order = ["Solution", "Held out", "Survey", "Plan", "Matrix", *names.values(), "Timings"]
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{html.escape(title)}</title>',
         '<meta name="viewport" content="width=device-width">',

@@ -1,0 +1,288 @@
+"""`Survey`: gravity or magnetic readings as they come from the field, made ready to invert."""
+
+import functools
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from terasolve import checks
+from terasolve.arrays import Array
+from terasolve.drivers.options import Options
+from terasolve.drivers.outline import outline
+from terasolve.drivers.solution import Solution
+from terasolve.drivers.solve import solve
+from terasolve.errors import TerasolveError, warn
+from terasolve.facts import Described
+from terasolve.formats.dem import read_dem
+from terasolve.formats.models import write_model
+from terasolve.opening import open_matrix
+from terasolve.operators.operator import Operator
+from terasolve.problems.geometry import points, prism_grid
+from terasolve.problems.scattered import is_quicker
+from terasolve.problems.survey import below, depth_weights, ground_between
+from terasolve.spaces.grid import GridLike
+from terasolve.store.location import PathLike, StorageOptions
+from terasolve.surveys import mesh, readings
+from terasolve.surveys.physics import Physics
+from terasolve.surveys.projection import placed, refuse_degrees
+from terasolve.surveys.validation import HeldOut, chosen_rows, held_out
+
+#: By FFT the model is about this far from the true rows' own, so it is solved for no more closely.
+FFT_RTOL = 1e-3
+#: The share of the stations or lines that is held out by default.
+HOLDOUT = 0.1
+
+
+class Survey(Described):
+    """Readings of gravity or magnetics, with the cells under them and the matrix between the two.
+
+    Each column is an array with a value for each reading. A row with NaN in any is left out.
+
+    Parameters
+    ----------
+    field : {"gravity", "magnetic"}
+    b : array
+        The anomaly, in mGal and downward positive, or in nT.
+    longitude, latitude : array
+        In degrees, on WGS 84 unless ``crs`` has another datum.
+    easting, northing : array
+        In their place: in the units of ``crs``, or else in metres.
+    upward : array or float, optional
+        The stations' heights in metres. By default ``height`` above the ``topography``.
+    crs : str or int, optional
+        Any that pyproj knows. The cells are on this map if it is in true metres, and else on the
+        stations' UTM zone.
+    sigma : float or array, optional
+    percent : float
+        The error of a reading is ``sigma`` plus this percentage of its value.
+    topography : path, or array of shape (k, 3), optional
+        The ground: a DEM in NetCDF, GeoTIFF or XYZ, or points in the stations' own coordinates.
+    height : float
+        Of the stations above the ground. With no ``topography``, the ground follows from it.
+    trend : int, optional
+        The degree of a regional polynomial that is solved for with the model.
+    offsets : array, optional
+        Each reading's line or survey, for each of which a constant is solved for with the model.
+    lines : array, optional
+        Each reading's flight line, so that whole lines are held out.
+    cell, depth, padding, growth : float, optional
+        In metres, as in `problems.survey_grid`. Padding cells grow outward by the factor
+        ``growth``, and deep layers by its root. What is left out is chosen to suit the stations;
+        but with both ``cell`` and ``depth``, cells are even and there is no padding by default.
+    grid : Grid, optional
+        In their place. Unless it has a mask, cells above the ground are left out.
+    exponent : float, optional
+        Of the depth weights: 0.8 for gravity and 1.4 for magnetics by default.
+    fft : bool, optional
+        Whether to multiply by FFT and store no rows. By default, if that is quicker.
+    storage_options : dict, optional
+    **physics
+        For `problems.magnetic`: ``intensity``, ``inclination`` and ``declination``. With longitude
+        and latitude, the declination is from true north.
+
+    Attributes
+    ----------
+    A, b, sigma, weights, nuisance
+        For `solve`. ``nuisance`` has the trend's columns and then the offsets', or is None.
+    stations : array of shape (m, 3)
+        Easting, northing and upward, on the map ``crs``.
+    rows : array
+        The row of the given columns that each reading is from.
+    grid : Grid
+    crs : pyproj.CRS or None
+
+    Examples
+    --------
+    >>> east, north = np.random.default_rng(0).uniform(0, 0.02, (2, 60))
+    >>> mGal = np.exp(-((east - 0.01) ** 2 + (north - 0.01) ** 2) / 0.004**2)
+    >>> places = {"longitude": 140 + east, "latitude": north - 22, "upward": 300}
+    >>> survey = Survey("gravity", mGal, **places, sigma=0.02, trend=1)
+    >>> survey.crs.name, round(survey.solve().chi2, 2)
+    ('WGS 84 / UTM zone 54S', 1.0)
+    """
+
+    _may_interpolate = True
+
+    def __init__(
+        self,
+        field: str,
+        b: ArrayLike,
+        *,
+        longitude: ArrayLike | None = None,
+        latitude: ArrayLike | None = None,
+        easting: ArrayLike | None = None,
+        northing: ArrayLike | None = None,
+        upward: ArrayLike | None = None,
+        crs: Any = None,
+        sigma: ArrayLike | None = None,
+        percent: float = 0.0,
+        topography: PathLike | ArrayLike | None = None,
+        height: float = 0.0,
+        trend: int | None = None,
+        offsets: ArrayLike | None = None,
+        lines: ArrayLike | None = None,
+        cell: float | Sequence[float] | None = None,
+        depth: float | None = None,
+        padding: float | None = None,
+        growth: float | None = None,
+        grid: GridLike | None = None,
+        exponent: float | None = None,
+        fft: bool | None = None,
+        storage_options: StorageOptions = None,
+        **physics: Any,
+    ) -> None:
+        kind = Physics(field, {key: value for key, value in physics.items() if value is not None})
+        level = {"longitude": longitude, "latitude": latitude}
+        level |= {"easting": easting, "northing": northing}
+        pair = [name for name, given in level.items() if given is not None]
+        check_choices(pair, upward, topography, height, grid, (cell, depth, padding, growth))
+        others = {"upward": upward, "b": b, "sigma": sigma, "lines": lines, "offsets": offsets}
+        columns, self.rows = readings.complete(level | others)
+        place = functools.partial(placed, crs=crs, degrees=longitude is not None)
+        places = place(*(columns[name] for name in pair))
+        east, north, self.crs = places.easting, places.northing, places.crs
+        if longitude is None:
+            size = None if cell is None else float(mesh.cell_sizes(cell)[1:].min())
+            refuse_degrees(places, columns.get("upward", 0 * east), size if grid is None else 1e-3)
+        ground = self._ground(topography, place, storage_options)
+        lift = checks.number("height", height, zero=True)
+        footing = columns["upward"] - lift if ground is None else ground(east, north)
+        self.stations = np.column_stack([east, north, columns.get("upward", footing + lift)])
+        clearance = self.stations[:, 2] - footing
+        footing, self._sizes = np.column_stack([east, north, footing]), None
+        if grid is None:
+            usual = float(np.median(clearance))
+            self._sizes = mesh.Sizes.suiting(self.stations, usual, cell, depth, padding, growth)
+            grid = mesh.tensor_grid(footing, ground, self._sizes)
+        self.grid = prism_grid(grid)
+        if ground is not None:
+            _check_clearance(clearance, self.grid._widths[0].min())
+            self.grid = mesh.under(self.grid, ground, self.stations)
+        elif self.grid.active is None:
+            self.grid = below(self.grid, footing)
+
+        self.b, self.sigma = (
+            columns["b"],
+            readings.errors(columns["b"], columns.get("sigma"), percent),
+        )
+        self._lines, self._offsets = columns.get("lines"), columns.get("offsets")
+        self.nuisance = readings.nuisance(self.stations, trend, self._offsets)
+        if self.sigma is not None:
+            same = *self.stations.T, *([] if self._offsets is None else [self._offsets])
+            readings.check_repeats(readings.sites(*same), self.b, self.sigma)
+        self._physics, self._fft = kind.turned(places.turn), fft
+        decay = kind.decay if exponent is None else exponent
+        self.weights = depth_weights(self.stations, self.grid, exponent=decay)
+
+    def _ground(self, given: Any, place: Any, options: StorageOptions) -> mesh.Ground | None:
+        if given is None:
+            return None
+        if isinstance(given, str | os.PathLike):
+            return functools.partial(read_dem(given, options).heights, crs=self.crs)
+        known = points("topography", given)
+        on_map = place(known[:, 0], known[:, 1], onto=self.crs)
+        return functools.partial(
+            ground_between, np.c_[on_map.easting, on_map.northing, known[:, 2]]
+        )
+
+    @functools.cached_property
+    def A(self) -> Operator:
+        """By FFT if that is asked for, is exact, or is the quicker way."""
+        A = self._physics.operator(self.stations, self.grid, self._fft)
+        by_rows = self._fft is None and all(block.explicit for block in A._blocks)
+        if by_rows and self._may_interpolate and is_quicker(self.stations, self.grid):
+            return self._physics.operator(self.stations, self.grid, True)
+        return A
+
+    def solve(self, **options: Any) -> Solution:
+        """`terasolve.solve`, with the survey's errors, depth weights, trend and offsets.
+
+        If the matrix is by FFT, ``rtol`` is 1e-3 by default. A smaller one, or ``refine=True``,
+        refines the model against the true rows.
+        """
+        result: Solution = solve(self.A, self.b, **self._options(options))
+        return result
+
+    def held_out(self, solution: Solution, *, share: float = HOLDOUT, **options: Any) -> HeldOut:
+        """Solve again without a share of the stations, or of the ``lines``, and predict those.
+
+        ``options`` are those that gave the ``solution``, whose damping is kept.
+        """
+        stored, storage = solution.plan and solution.plan.compressed, options.get("storage_options")
+        A = open_matrix(stored, storage_options=storage) if stored else self.A
+        return self._held_out(A, self._options(options), solution, share)
+
+    def write_model(self, path: PathLike, model: ArrayLike, **options: Any) -> None:
+        """`terasolve.write_model`, on the survey's grid and with its CRS."""
+        write_model(path, model, self.grid, crs=self.crs, **options)
+
+    def _options(self, given: dict[str, Any]) -> dict[str, Any]:
+        own = {"sigma": self.sigma, "nuisance": self.nuisance}
+        options = own | given | {"refine": given.get("refine") or None}
+        form = (
+            outline(Options.of({"weights": 1} | options)) if not given.get("covariance") else None
+        )
+        if form and not any(message.startswith("weights") for message in form.idle):
+            options.setdefault("weights", self.weights)
+        return options | self._accuracy(options, focusing=bool(form and form.focusing))
+
+    def _accuracy(self, options: dict[str, Any], *, focusing: bool) -> dict[str, Any]:
+        """The ``rtol`` and ``refine`` that go with the matrix."""
+        rtol, refine = options.get("rtol"), options.get("refine")
+        if not self.A._deviation():
+            return {"refine": self.A} if refine is True else {}
+        if refine is True or (refine is None and rtol and rtol < FFT_RTOL and not focusing):
+            refine = self._physics.operator(self.stations, self.grid, False)
+        return {"refine": refine, "rtol": rtol or (None if focusing or refine else FFT_RTOL)}
+
+    @functools.cached_property
+    def _groups(self) -> Array:
+        """Readings that are held out together."""
+        return readings.sites(*self.stations.T[:2]) if self._lines is None else self._lines
+
+    @property
+    def _too_few(self) -> bool:
+        """Whether the default share of them is less than one."""
+        return bool(HOLDOUT * np.unique(self._groups).size < 1)
+
+    def _held_out(
+        self, A: Operator, options: dict[str, Any], solution: Solution, share: float
+    ) -> HeldOut:
+        groups = self._groups
+        rows = chosen_rows(groups, share)
+        what = f"{np.unique(groups[rows]).size:,} of {np.unique(groups).size:,} "
+        what += "stations" if self._lines is None else f"lines, with {rows.size:,} readings"
+        return held_out(A, self.b, options, solution, rows, self._offsets, what)
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"field": self._physics.name, "readings": f"{self.b.size:,}"}
+        facts |= {"map": self.crs.name} if self.crs else {}
+        facts |= {"grid": repr(self.grid).strip("<>").removeprefix("Grid ")}
+        facts |= {"sizes": str(self._sizes)} if self._sizes else {}
+        free = 0 if self.nuisance is None else self.nuisance.shape[1]
+        return facts | ({"trend and offsets": f"{free:,} terms"} if free else {})
+
+
+def check_choices(
+    pair: list[str], upward: Any, topography: Any, height: float, grid: Any, sizes: Sequence[Any]
+) -> None:
+    """What can be said from which options are given. ``pair`` names the level coordinates."""
+    if pair not in (["longitude", "latitude"], ["easting", "northing"]):
+        raise TerasolveError("Give either longitude and latitude, or easting and northing.")
+    if upward is None and topography is None:
+        raise TerasolveError("Give the stations' heights as upward or downward, or a topography.")
+    if upward is not None and topography is not None and height:
+        raise TerasolveError("The stations' heights and the topography say all, so drop height.")
+    if grid is not None and any(sizes):
+        raise TerasolveError("Give either a grid, or cell, depth, padding and growth to make one.")
+
+
+def _check_clearance(clearance: Array, thickness: float) -> None:
+    if (buried := clearance < -thickness).any():
+        warn(
+            f"{buried.sum():,} station(s) are below the topography, by up to {-clearance.min():.0f} "
+            "m. Unless they are in boreholes, check that both heights have the same datum."
+        )
