@@ -25,7 +25,7 @@ def real_surveys(folder):
 def held_out(path):
     """Run the job on nine tenths of its stations, and predict the data at the others."""
     job, whole = tomllib.loads(path.read_text()), read_inputs(load_job(path, None))
-    stations, b, sigma = whole.stations, whole.b, whole.sigma
+    stations, b, sigma = whole.survey.stations, whole.b, whole.sigma
     unseen = np.random.default_rng(0).permutation(b.size) < round(b.size / 10)
     if job["data"].get("offset") == "mean":
         b = b - b[~unseen].mean()

@@ -70,7 +70,7 @@ def test_a_line_in_the_table_makes_a_keyword_a_flag_and_a_key():
 
 def test_every_public_name_is_in_the_reference_and_every_method_is_measured():
     listed = set(re.findall(r"`([\w.]+)", (DOCS / "reference.md").read_text()))
-    for module in (ts, ts.problems, ts.appraisal, ts.plot):
+    for module in (ts, ts.problems, ts.surveys, ts.appraisal, ts.plot):
         assert set(module.__all__) <= listed
     assert set(COMMANDS) <= listed
     tables = re.findall(

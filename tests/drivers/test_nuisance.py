@@ -33,7 +33,7 @@ def jointly(p, b, damping, *, low=-np.inf, prior=0.0, kept=slice(None)):
         v = (
             scales
             * scipy.optimize.minimize(
-                lambda u: (found := both(u * scales))[:1] + (found[1] * scales,),
+                lambda u: ((found := both(u * scales))[0], found[1] * scales),
                 v / scales,
                 jac=True,
                 bounds=[*((low * w, None) for w in p.weights), *[(None, None)] * 4],

@@ -99,4 +99,4 @@ def test_solves_know_their_error_and_are_refined(rng, make, decay):
 def test_a_stray_station_is_named_before_the_lattice_is_made():
     grid = hilly(EVEN, padded(20, 50.0), padded(20, 50.0))
     with pytest.raises(ts.TerasolveError, match=r"span 500,000 × 6,000,000 m"):
-        ts.problems.gravity([CORNER + [0, 0, 100], [0, 0, 0]], grid, fft=True)
+        ts.problems.gravity([[*CORNER[:2], 100], [0, 0, 0]], grid, fft=True)

@@ -223,6 +223,10 @@ class Job(Table):
         """Those that ask for something."""
         return {k: v for k, v in self.solve if v is not None and v is not False and v != []}
 
+    @property
+    def _detrends(self) -> bool:
+        return bool(self.survey and (self.survey.trend is not None or self.survey.offsets))
+
     def outline(self, **opened: Any) -> Outline:
         """Names of files stand in for the options that are not given here."""
         given: dict[str, Any] = self.solve_keys | {
@@ -230,7 +234,7 @@ class Job(Table):
             **self.model.options(),
             **opened,
         }
-        if self.survey and (self.survey.trend is not None or self.survey.offsets):
+        if self._detrends:
             given["nuisance"] = "trend"
         given["penalties"] = [
             Penalty(term.operator, weight=term.weight, norm=term.norm, target=term.target)
@@ -263,11 +267,7 @@ class Job(Table):
             raise ValueError("holdout is for the stations of a [survey].")
         if self.survey and self.survey.fft and (self.compress or self.svd):
             raise ValueError("By FFT no rows are stored, so drop fft, or [compress] and [svd].")
-        if (
-            solve.nuisance
-            and self.survey
-            and (self.survey.trend is not None or self.survey.offsets)
-        ):
+        if solve.nuisance and self._detrends:
             raise ValueError("Give either nuisance, or the survey's trend and offsets.")
         if solve.refine and self.compress is None and self.survey is None:
             raise ValueError("Without [compress] the model is the source's own, so drop refine.")

@@ -13,9 +13,7 @@ from terasolve.spaces.grid import Grid
 from terasolve.surveys import Survey
 
 _NUMBERS, _LABELS = ("longitude", "latitude", "easting", "northing", "upward"), ("lines", "offsets")
-_DEGREES = re.compile(
-    r":\W*(lon|long|longitude|lat|latitude)([\W_]+(deg\w*|dd))?\W*$", re.IGNORECASE
-)
+_DEGREES = re.compile(r"(?i):\W*(lon|long|longitude|lat|latitude)([\W_]+(deg\w*|dd))?\W*$")
 
 
 def read_survey(file: JobFile, sources: Sources) -> Survey:
@@ -24,7 +22,8 @@ def read_survey(file: JobFile, sources: Sources) -> Survey:
     keys: dict[str, Any] = job.survey.options()
     keys |= {key: sources.column(keys[key]) for key in _NUMBERS if key in keys}
     keys |= {key: sources.labels(keys[key]) for key in _LABELS if key in keys}
-    if _DEGREES.search(job.survey.easting or "") and "crs" not in keys:
+    named = _DEGREES.search(job.survey.easting or "") and "crs" not in keys
+    if named and not (np.abs(keys["easting"]) > 360).any():
         raise TerasolveError(
             f"{job.survey.easting} is in degrees, not metres. Give the columns as longitude and "
             "latitude."

@@ -65,7 +65,7 @@ class Lattice:
         )
 
     def add_adjoint(self, y: Array, cells: Array, threads: int) -> None:
-        (ny, nx), (rows, columns), (north, east) = self.cells, self.points, self.padded
+        (ny, nx), (rows, columns), (_, east) = self.cells, self.points, self.padded
         levels = np.empty((len(self.which), *self.spectra.shape[1:]), complex)
 
         def transform(run: slice) -> None:

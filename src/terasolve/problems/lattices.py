@@ -1,4 +1,4 @@
-"""Lattices on which the field of a grid of prisms is a convolution, and the ways on and off them."""
+"""Lattices on which the field of a grid of prisms is a convolution, and the ways onto them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

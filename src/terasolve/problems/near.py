@@ -25,7 +25,7 @@ _AT_A_TIME, _RUNS = 1 << 21, 4 * CPU_COUNT
 class Near:
     """The box of cells within ``radius`` of each station, as far as they lie in ``window``.
 
-    The grid's edges rise. ``stress`` is the reciprocal of each cell's depth weight, and 0 in the air.
+    The grid's edges rise. ``stress`` is one over each cell's depth weight, and 0 in the air.
     """
 
     def __init__(

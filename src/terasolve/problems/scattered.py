@@ -37,7 +37,7 @@ _ENTRIES_A_POINT = 400
 
 
 class Interpolated(Operator):
-    """``error`` is the RMS relative error of some rows: plain or depth-weighted, whichever is more."""
+    """``error`` is the RMS relative error of some rows, plain or depth-weighted: the larger."""
 
     error: float
 
@@ -135,7 +135,7 @@ def _rising(grid: Grid) -> tuple[Grid, Array]:
 
 
 def _steps(stations: Array, grid: Grid) -> tuple[Array, Array]:
-    """An edge and a step along each axis, upward first, that suit the cells nearest the stations."""
+    """An edge and a step along each axis, upward first, that suit the cells by the stations."""
     assert grid.edges is not None
     origins, widths = np.empty((2, 3))
     for axis, (edges, places) in enumerate(zip(grid.edges, stations.T[::-1], strict=True)):
@@ -173,8 +173,8 @@ def _check_size(stations: Array, window: Array, steps: Array) -> None:
     east, north, _ = np.ptp(stations, axis=0)
     if (points := _points(stations, window, steps)) > _MOST_POINTS:
         raise TerasolveError(
-            f"The stations span {east:,.0f} × {north:,.0f} m, which takes a lattice of {points:.1e} "
-            "points for these cells. Look for a stray station, or use fft=False."
+            f"The stations span {east:,.0f} × {north:,.0f} m, which takes a lattice of "
+            f"{points:.1e} points for these cells. Look for a stray station, or use fft=False."
         )
 
 

@@ -74,7 +74,6 @@ def tensor_grid(footing: Array, ground: Ground | None, sizes: Sizes) -> Grid:
     even, own = sizes.growth == 1, {"cell": sizes.cell.tolist(), "depth": sizes.depth}
     upward, *level = survey_edges(footing, **own, padding=sizes.padding if even else 0)
     for axis, width in enumerate([] if even else sizes.cell[1:]):
-        # One more even cell keeps the outermost stations off the wide ones.
         reach = _growing(width, sizes.growth, checks.number("padding", sizes.padding, zero=True))
         level[axis] = np.r_[level[axis][0] - reach[::-1], level[axis], level[axis][-1] + reach]
     low, high, thickness = footing[:, 2].min(), upward[0], sizes.cell[0]

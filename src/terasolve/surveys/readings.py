@@ -59,15 +59,12 @@ def _labels(given: ArrayLike) -> Array:
 
 def errors(b: Array, floor: Array | None, percent: float) -> Array | None:
     """A floor plus a percentage of each value."""
-    if not checks.number("percent", percent, zero=True):
-        return None if floor is None else checks.positive_vector("sigma", floor, b.size, "rows")
+    share = checks.number("percent", percent, zero=True) / 100
+    if floor is None and share:
+        raise TerasolveError("percent needs sigma as a floor, or a value of 0 would have no error.")
     if floor is None:
-        raise TerasolveError(
-            "percent needs sigma as a floor, or values near 0 would have no error."
-        )
-    return np.asarray(
-        checks.positive_vector("sigma", floor, b.size, "rows") + percent / 100 * abs(b)
-    )
+        return None
+    return np.asarray(checks.positive_vector("sigma", floor, b.size, "rows") + share * np.abs(b))
 
 
 def nuisance(stations: Array, trend: int | None, offsets: Array | None) -> Sparse | None:

@@ -22,7 +22,7 @@ from terasolve.opening import open_matrix
 from terasolve.operators.operator import Operator
 from terasolve.problems.geometry import points, prism_grid
 from terasolve.problems.scattered import is_quicker
-from terasolve.problems.survey import below, depth_weights, ground_between
+from terasolve.problems.survey import below, cell_sizes, depth_weights, ground_between
 from terasolve.spaces.grid import GridLike
 from terasolve.store.location import PathLike, StorageOptions
 from terasolve.surveys import mesh, readings
@@ -145,7 +145,7 @@ class Survey(Described):
         places = place(*(columns[name] for name in pair))
         east, north, self.crs = places.easting, places.northing, places.crs
         if longitude is None:
-            size = None if cell is None else float(mesh.cell_sizes(cell)[1:].min())
+            size = None if cell is None else float(cell_sizes(cell)[1:].min())
             refuse_degrees(places, columns.get("upward", 0 * east), size if grid is None else 1e-3)
         ground = self._ground(topography, place, storage_options)
         lift = checks.number("height", height, zero=True)
@@ -164,10 +164,8 @@ class Survey(Described):
         elif self.grid.active is None:
             self.grid = below(self.grid, footing)
 
-        self.b, self.sigma = (
-            columns["b"],
-            readings.errors(columns["b"], columns.get("sigma"), percent),
-        )
+        self.b = columns["b"]
+        self.sigma = readings.errors(self.b, columns.get("sigma"), percent)
         self._lines, self._offsets = columns.get("lines"), columns.get("offsets")
         self.nuisance = readings.nuisance(self.stations, trend, self._offsets)
         if self.sigma is not None:
@@ -184,9 +182,8 @@ class Survey(Described):
             return functools.partial(read_dem(given, options).heights, crs=self.crs)
         known = points("topography", given)
         on_map = place(known[:, 0], known[:, 1], onto=self.crs)
-        return functools.partial(
-            ground_between, np.c_[on_map.easting, on_map.northing, known[:, 2]]
-        )
+        known[:, 0], known[:, 1] = on_map.easting, on_map.northing
+        return functools.partial(ground_between, known)
 
     @functools.cached_property
     def A(self) -> Operator:
@@ -221,13 +218,13 @@ class Survey(Described):
 
     def _options(self, given: dict[str, Any]) -> dict[str, Any]:
         own = {"sigma": self.sigma, "nuisance": self.nuisance}
-        options = own | given | {"refine": given.get("refine") or None}
-        form = (
-            outline(Options.of({"weights": 1} | options)) if not given.get("covariance") else None
-        )
-        if form and not any(message.startswith("weights") for message in form.idle):
-            options.setdefault("weights", self.weights)
-        return options | self._accuracy(options, focusing=bool(form and form.focusing))
+        options = own | given | ({"refine": None} if given.get("refine") is False else {})
+        weighted = {"weights": None if "covariance" in given else self.weights} | options
+        form = outline(Options.of(weighted))
+        # Depth weights that nothing would use are held back, since the user did not give them.
+        if not any(message.startswith("weights") for message in form.idle):
+            options = weighted
+        return options | self._accuracy(options, focusing=bool(form.focusing))
 
     def _accuracy(self, options: dict[str, Any], *, focusing: bool) -> dict[str, Any]:
         """The ``rtol`` and ``refine`` that go with the matrix."""
@@ -236,7 +233,10 @@ class Survey(Described):
             return {"refine": self.A} if refine is True else {}
         if refine is True or (refine is None and rtol and rtol < FFT_RTOL and not focusing):
             refine = self._physics.operator(self.stations, self.grid, False)
-        return {"refine": refine, "rtol": rtol or (None if focusing or refine else FFT_RTOL)}
+        return {
+            "refine": refine,
+            "rtol": rtol or (FFT_RTOL if refine is None and not focusing else None),
+        }
 
     @functools.cached_property
     def _groups(self) -> Array:
@@ -283,6 +283,6 @@ def check_choices(
 def _check_clearance(clearance: Array, thickness: float) -> None:
     if (buried := clearance < -thickness).any():
         warn(
-            f"{buried.sum():,} station(s) are below the topography, by up to {-clearance.min():.0f} "
-            "m. Unless they are in boreholes, check that both heights have the same datum."
+            f"{buried.sum():,} station(s) are up to {-clearance.min():.0f} m below the topography. "
+            "Unless they are in boreholes, check that both heights have the same datum."
         )
