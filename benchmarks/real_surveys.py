@@ -1,7 +1,6 @@
 """Real surveys, judged by the stations that the inversion did not see."""
 
 import shutil
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -9,45 +8,39 @@ import numpy as np
 import terasolve as ts
 from benchmarks.harness import DOCS, Line, timed
 from benchmarks.workloads import survey_jobs
-from terasolve.job.inputs import read_inputs
-from terasolve.job.loading import load_job
+
+#: Targets, for the job that makes the model.
+SECONDS = {"clear_lake_gravity": 20}
 
 
 def real_surveys(folder):
     for path in survey_jobs(folder):
-        yield held_out(path)
+        seconds, run = timed(lambda path=path: ts.run(path))
+        stages, title = run.record["stages"], run.record["options"]["report"]["title"]
+        solve, again = stages["solve"], stages["holdout"]["seconds"]
+        shape = run.record["matrix"]["shape"].rpartition(" ")[0].replace(" x ", " × ")
+        limit = SECONDS.get(path.stem)
+        yield Line(
+            f"{title}, {shape}",
+            f"{solve['iterations']} reweightings, χ² {solve['chi2']:.2f}",
+            f"the held-out solve takes {again:.0f} s more",
+            f"{seconds - again:.0f} s",
+            f"≤ {limit} s" if limit else "",
+            run.converged and seconds - again <= limit if limit else None,
+        )
+        yield Line("its held-out readings", *held_out(run.record, "mGal"))
         if path.stem.startswith("laguna"):
-            run = ts.run(path)
             shutil.copy(Path(run.folder, "figures", "model.png"), DOCS / "laguna.png")
-            yield Line("the same, from all stations", "", "", published_body(path.parent, run))
+            yield Line("its body", "", "", published_body(path.parent, run))
 
 
-def held_out(path):
-    """Run the job on nine tenths of its stations, and predict the data at the others."""
-    job, whole = tomllib.loads(path.read_text()), read_inputs(load_job(path, None))
-    stations, b, sigma = whole.survey.stations, whole.b, whole.sigma
-    unseen = np.random.default_rng(0).permutation(b.size) < round(b.size / 10)
-    if job["data"].get("offset") == "mean":
-        b = b - b[~unseen].mean()
-    table = path.with_name("seen.npy")
-    np.save(table, np.column_stack([stations, b, sigma])[~unseen])
-    survey = job["survey"]
-    survey.pop("downward", None)
-    survey |= {key: f"{table}:{n}" for n, key in enumerate(["easting", "northing", "upward"])}
-    if "grid" in survey:
-        survey["grid"] = str(path.with_name(survey["grid"]))
-    job |= {"data": {"b": f"{table}:3", "sigma": f"{table}:4"}, "output": str(path.parent / "seen")}
-
-    seconds, run = timed(lambda: ts.run(job))
-    A, solve = read_inputs(load_job(job, None)).A, run.record["stages"]["solve"]
-    misses = ts.problems.gravity(stations[unseen], A.grid) @ run.x - b[unseen]
-    return Line(
-        f"{job['report']['title']}, {A.shape[0]:,} × {A.shape[1]:,}",
-        f"{seconds:.0f} s, {solve['iterations']} reweightings, χ² {solve['chi2']:.2f}"
-        + ("" if run.converged else ", not converged"),
-        f"the data's standard deviation {b.std():.2f} mGal",
-        f"at {unseen.sum()} unseen stations: χ² {np.mean((misses / sigma[unseen]) ** 2):.1f}, "
-        f"{np.sqrt(np.mean(misses**2)):.2f} mGal RMS",
+def held_out(record, unit):
+    """What a job's report says of the readings that its second solve did not see."""
+    found = record["stages"]["holdout"]
+    return (
+        found["facts"]["held out"],
+        f"the data's standard deviation {found['spread']:.3g} {unit}",
+        f"{found['rms']:.3g} {unit} RMS, χ² {found['chi2']:.3g}",
     )
 
 

@@ -116,6 +116,8 @@ class Operator(Described, LinearOperator):  # type: ignore[misc]
     shape: tuple[int, int]
     dtype: DType
     _store: Store | None = None
+    #: Where each row was measured, if near rows are alike and a product is cheap.
+    _row_places: Array | None = None
 
     def __init__(
         self,

@@ -82,7 +82,7 @@ def interpolated(
         block = Toeplitz([inner, *outer], grid.shape, places, order, corrections, entries)
         if (error := _measured(block, rows, stress)) <= _AIM:
             operator = Interpolated([block], rows.grid, rows.dtype, origin)
-            operator.error = error
+            operator.error, operator._row_places = error, rows.stations
             return operator
         del block, corrections, inner
     raise TerasolveError(

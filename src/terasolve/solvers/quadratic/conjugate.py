@@ -17,7 +17,8 @@ from terasolve.lowrank.weighted import WeightedFactors
 from terasolve.objective.features import QUADRATIC
 from terasolve.objective.optimality import NEGLIGIBLE, error_bound
 from terasolve.objective.terms import Objective
-from terasolve.solvers.solver import Goal, Iterate, Solver
+from terasolve.solvers.quadratic.data_space import InDataSpace, is_screened
+from terasolve.solvers.solver import Goal, Iterate
 
 Precondition: TypeAlias = Callable[[Array], Array] | None
 
@@ -72,7 +73,7 @@ def conjugate_steps(
         direction -= uphill
 
 
-class Iterative(Solver):
+class Iterative(InDataSpace):
     accepts = QUADRATIC | {"preconditioner", "refine", "checkpoint"}
     #: Set where the matrix is, or nearly is, these very factors.
     factors: WeightedFactors | None = None
@@ -95,6 +96,9 @@ class Iterative(Solver):
 
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
         """Until the goal is met, as confirmed on a fresh gradient unless it is a correction."""
+        screened = is_screened(objective) and not (self.settings.preconditioner or self.factors)
+        if screened and (found := self.in_data_space(objective, goal, start)[0]):
+            return found
         z = objective.zeros() if start is None else start.z.copy()
         residual, gradient = objective.gradient(z)
         now = Iterate(z, residual.copy(), history=list(start.history) if start else [])
