@@ -88,7 +88,7 @@ def measured(job, minutes, memory=None):
     lines = [
         Line(
             f"{title}, {shape}, bounded",
-            f"solve {solve['seconds']:.0f} s, held-out solve {again:.0f} s; χ² {solve['chi2']:.2f}, "
+            f"solve {solve['seconds']:.0f} s, held out {again:.0f} s; χ² {solve['chi2']:.2f}, "
             f"row error {record['matrix']['row error']}, model error {solve['model_error']:.0e}",
             f"{dense / 1e12:.2f} TB dense",
             f"{seconds / 60:.1f} min in all",

@@ -65,7 +65,7 @@ def test_the_model_and_the_coefficients(small, b, terms, kind):
         terms |= {"store": "work"}
     if kind == "outlier":
         b[7] += 300 * small.sigma
-        terms, known = terms | {"outliers": 30}, {"kept": np.arange(M) != 7}
+        terms, known = terms | {"outliers": 15}, {"kept": np.arange(M) != 7}
     r = ts.solve(A, b, damping=0.05, **terms)
     x, regional = jointly(small, b, 0.05, **known)
     assert distance(r.x, x) < 1e-5

@@ -45,6 +45,7 @@ CASES = {
     "long cells": (DEEPENING, padded(4, 250.0), padded(25, 40.0), 10),
     "off the grid": (EVEN, padded(6, 50.0), padded(9, 50.0), 1),
     "in boreholes": (EVEN, padded(20, 50.0), padded(20, 50.0), -130),
+    "four cells": (EVEN[6:8], padded(2, 500.0), padded(2, 500.0), 0),
     "far above": (EVEN, padded(20, 50.0), padded(20, 50.0), 900),
 }
 

@@ -10,6 +10,7 @@ from oracles import dense, distance
 import terasolve as ts
 from terasolve.surveys import Survey
 from terasolve.surveys.projection import placed
+from terasolve.surveys.validation import chosen_rows
 
 EAST, NORTH, UTM = 350_000, 7_580_000, "EPSG:32754"
 FIELD = {"intensity": 52_000, "inclination": -53}
@@ -146,10 +147,8 @@ def test_a_flown_survey_from_a_table_in_degrees(rng):
     east, north = EAST + along, NORTH + 200 * lines + rng.uniform(-9, 9, lines.size)
     stations = np.column_stack([east, north, slope(east, north) + 80])
     longitude, latitude = moved(east, north, 4326)
-    ahead = moved(longitude.mean(), latitude.mean() + np.array([0, 1e-3]), UTM, 4326)
-    on_the_map = 7 + np.degrees(
-        np.arctan2(*np.ptp(ahead, axis=1) * np.sign(np.diff(ahead).ravel()))
-    )
+    true_north = longitude.mean() + np.zeros(2), latitude.mean() + np.array([0, 1e-3])
+    on_the_map = 7 + np.degrees(np.arctan2(*np.diff(moved(*true_north, UTM, 4326)).ravel()))
     nT = ts.problems.magnetic(stations, BODY, **FIELD, declination=on_the_map) @ [0.05]
     nT += rng.normal(0, 30, 11)[lines] + rng.standard_normal(lines.size)
     table = np.column_stack([lines, longitude, latitude, stations[:, 2], nT])
@@ -171,7 +170,10 @@ def test_a_flown_survey_from_a_table_in_degrees(rng):
         "precorrected FFT",
         1,
     )
-    assert stages["holdout"]["rms"] < 0.2 * stages["holdout"]["spread"]
+    seen, rows = np.delete(np.arange(330), unseen := chosen_rows(lines, 0.1)), dense(survey.A)
+    terms |= {"nuisance": np.eye(11)[lines[seen]], "damping": exact.damping}
+    misses = nT[unseen] - rows[unseen] @ ts.solve(rows[seen], nT[seen], **terms).x
+    assert stages["holdout"]["rms"] == pytest.approx(misses.std(), rel=0.02)
     assert "1 of 11 lines, with 30 readings" in Path(run.folder, "report.html").read_text()
     assert ts.run(job).record["same_as"] == run.record["run"]
     assert ts.run(job, dry_run=True).passes

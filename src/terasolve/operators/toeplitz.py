@@ -6,7 +6,7 @@ points, or interpolated between them and corrected near by (Phillips and White, 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
@@ -59,7 +59,7 @@ class Lattice:
         levels = self._mixed(layers, self.which, 1, threads)
         _in_runs(restore, len(levels), threads)
         side_by_side(
-            lambda own: _interpolate(field, *self._stencils(own), y[own]),
+            lambda own: _interpolate(field, self.first[own], *self.of_rows(own).weights, y[own]),
             _runs(len(y), threads),
             threads,
         )
@@ -87,8 +87,9 @@ class Lattice:
         layers = self._mixed(levels, self.which.T.copy(), -1, threads)
         _in_runs(restore, len(layers), threads)
 
-    def _stencils(self, rows: slice) -> list[Array]:
-        return [array[rows] for array in (self.first, *self.weights)]
+    def of_rows(self, rows: slice | Array) -> "Lattice":
+        up, north, east = (weights[rows] for weights in self.weights)
+        return replace(self, first=self.first[rows], weights=(up, north, east))
 
     def _mixed(self, given: Array, which: Array, sign: int, threads: int) -> Array:
         sums = np.empty((len(which), *given.shape[1:]), complex)

@@ -18,12 +18,14 @@ from terasolve.spaces.grid import Grid
 
 #: Corrections are rounded, by at most this share of their row's norm, weighted or not.
 _ROUNDING = 4e-5
-#: Entries that are worked out before they are packed, and runs of stations in the end.
-_AT_A_TIME, _RUNS = 1 << 21, 4 * CPU_COUNT
+#: Entries that are worked out before they are packed, which then stay in cache.
+_AT_A_TIME = 1 << 17
+#: Stations are shared among the cores in runs, of which only one at a time is held twice.
+_RUNS, _SHORTEST_RUN, _LONGEST_RUN = CPU_COUNT, 500, 40_000
 
 
 class Near:
-    """The box of cells within ``radius`` of each station, as far as they lie in ``window``.
+    """For cells within up to ``reach`` of a station, as far as they lie in ``window``.
 
     The grid's edges rise. ``stress`` is one over each cell's depth weight, and 0 in the air.
     """
@@ -35,80 +37,90 @@ class Near:
         stress: Array,
         window: Array,
         axes: Sequence[Axis],
-        radius: float,
+        reach: float,
     ) -> None:
         assert grid.edges is not None
-        self._stations, self._grid, places = stations, grid, stations.T[::-1]
+        self._grid, self._stress = grid, stress
         self._edges = [grid.edges[0], *map(np.clip, grid.edges[1:], *window.T)]
-        self._stress = stress
-        #: For each station: along each axis, the first cell and the end.
-        self._boxes = np.empty((len(stations), 3, 2), np.int64)
-        for axis, (edges, own) in enumerate(zip(self._edges, places, strict=True)):
-            ends = np.clip(own + np.array([[-radius], [radius]]), edges[0], edges[-1])
-            self._boxes[:, axis, 0] = np.searchsorted(edges, ends[0], "right") - 1
-            self._boxes[:, axis, 1] = np.searchsorted(edges, ends[1], "left")
-        self._boxes[..., 0] = np.clip(self._boxes[..., 0], 0, self._boxes[..., 1])
-        _trim(stress > 0, self._boxes)
-        self._on_a_face = np.any(list(map(np.isin, places, grid.edges)), axis=0)
         self._shares, reached = [], []
-        for axis, edges, box in zip(axes, self._edges[1:], self._boxes.transpose(1, 2, 0)[1:],
-                                    strict=True):  # fmt: skip
-            shares = scipy.sparse.csc_array(axis.shares(edges))
+        boxes = self._boxes(stations, reach).transpose(1, 2, 0)
+        for axis, edges, box in zip(axes, self._edges[1:], boxes[1:], strict=True):
+            shares, last = scipy.sparse.csc_array(axis.shares(edges)), len(axis.cells) - 1
+            entries = axis.first + last + axis.cells.start - (edges[box] - axis.origin) / axis.step
             # A box reaches a few of the lattice's cells past its own ends.
-            ends = (edges[box] - axis.origin) / axis.step - axis.cells.start
-            entries = axis.first + len(axis.cells) - 1 - ends
             low = max(int(entries[1].min()) - POINTS, 0)
             reached.append(slice(low, int(entries[0].max()) + 2 * POINTS))
             self._shares.append(
-                (shares.indptr, len(axis.cells) - 1 - low - shares.indices.astype(int), shares.data)
+                (shares.indptr, last - low - shares.indices.astype(int), shares.data)
             )
         #: The part of the lattice's tables that the boxes need.
         self.reached = reached[0], reached[1]
 
+    def _boxes(self, stations: Array, radius: float) -> Array:
+        """For each station and along each axis, the first cell and the end."""
+        boxes = np.empty((len(stations), 3, 2), np.int64)
+        for axis, (edges, own) in enumerate(zip(self._edges, stations.T[::-1], strict=True)):
+            ends = np.clip(own + np.array([[-radius], [radius]]), edges[0], edges[-1])
+            boxes[:, axis, 1] = stops = np.searchsorted(edges, ends[1], "left")
+            boxes[:, axis, 0] = np.clip(np.searchsorted(edges, ends[0], "right") - 1, 0, stops)
+        return boxes
+
     def corrections(
-        self, corners: Corners, lattice: Lattice, tables: Array
-    ) -> list[PackedRows | SparseRows]:
+        self, corners: Corners, stations: Array, lattice: Lattice, tables: Array, radius: float
+    ) -> list[PackedRows]:
         """The exact entries less the lattice's, by cells of the grid, in runs of stations."""
-        sizes = np.prod(np.diff(self._boxes), axis=1).ravel()
-        step = max(1, int(_AT_A_TIME / max(sizes.mean(), 1)))
-        with progress("near cells", len(sizes)) as shown:
+        boxes = self._boxes(stations, radius)
+        _trim(self._stress > 0, boxes)
+        step = max(1, int(_AT_A_TIME / max(np.prod(np.diff(boxes), axis=1).mean(), 1)))
+        with progress("near cells", len(boxes)) as shown:
 
             def packed(run: slice) -> PackedRows:
                 parts = []
                 for start in range(run.start, run.stop, step):
                     own = slice(start, min(start + step, run.stop))
-                    parts.append(self._packed(corners, lattice, tables, own, sizes[own]))
+                    exact = self._exact(corners, stations[own], boxes[own])
+                    parts.append(self._packed(*exact, boxes[own], lattice.of_rows(own), tables))
                     shown.advance(own.stop - own.start)
                 return PackedRows.joined(parts)
 
-            return side_by_side(packed, spans(len(sizes), -(-len(sizes) // _RUNS)), CPU_COUNT)
+            runs = min(max(_RUNS, len(boxes) // _LONGEST_RUN), len(boxes) // _SHORTEST_RUN + 1)
+            return side_by_side(packed, spans(len(boxes), -(-len(boxes) // runs)), CPU_COUNT)
+
+    def _exact(self, corners: Corners, stations: Array, boxes: Array) -> tuple[Array, Array]:
+        """The boxes' entries, one after the other, and where each box starts."""
+        shapes, scratch = np.diff(boxes)[..., 0], Scratch()
+        starts = np.r_[0, np.cumsum(shapes.prod(axis=1))]
+        values, (z, y, x) = np.empty(starts[-1]), self._edges
+        on_a_face = np.any(list(map(np.isin, stations.T[::-1], self._edges)), axis=0)
+        for s in np.flatnonzero(np.diff(starts)):
+            (east, north, up), (k, j, i) = (
+                stations[s],
+                (slice(a, b + 1) for a, b in boxes[s].tolist()),
+            )
+            offsets = [z[k] - up, y[j] - north, x[i] - east]
+            if on_a_face[s]:
+                sides = zip(
+                    offsets, corner_offsets(stations[s], self._grid), (k, j, i), strict=True
+                )
+                offsets = [np.where(own == 0, side[span], own) for own, side, span in sides]
+            cells = values[starts[s] : starts[s + 1]].reshape(shapes[s])
+            fill_cells(corners, offsets, cells, scratch)
+        return values, starts
 
     def _packed(
-        self, corners: Corners, lattice: Lattice, tables: Array, run: slice, sizes: Array
+        self, values: Array, starts: Array, boxes: Array, lattice: Lattice, tables: Array
     ) -> PackedRows:
-        starts, scratch, boxes = np.r_[0, np.cumsum(sizes)], Scratch(), self._boxes[run]
-        values = np.empty(starts[-1])
-        for s in np.flatnonzero(sizes):
-            station, box = self._stations[run][s], boxes[s].tolist()
-            offsets = [
-                e[a : b + 1] - p
-                for e, (a, b), p in zip(self._edges, box, station[::-1], strict=True)
-            ]
-            if self._on_a_face[run][s]:
-                sides = zip(offsets, corner_offsets(station, self._grid), box, strict=True)
-                offsets = [np.where(o == 0, side[a : b + 1], o) for o, side, (a, b) in sides]
-            cells = values[starts[s] : starts[s + 1]].reshape([b - a for a, b in box])
-            fill_cells(corners, offsets, cells, scratch)
-        places, steps = np.empty(values.size, np.int64), np.empty(len(sizes))
-        stencils = lattice.first[run], *(weights[run] for weights in lattice.weights)
-        _subtract(values, starts, boxes, self._stress, tables, lattice.which, *stencils,
-                  *self._shares, places, steps)  # fmt: skip
-        return _rounded(values, starts, places, steps, max(self._grid.cells, WIDTHS.start))
+        places, steps = np.empty(values.size, np.int64), np.empty(len(boxes))
+        stencils = lattice.which, lattice.first, *lattice.weights
+        _subtract(
+            values, starts, boxes, self._stress, tables, *stencils, *self._shares, places, steps
+        )
+        return _rounded(values, starts, places, steps, self._grid.cells)
 
 
 def _rounded(values: Array, starts: Array, places: Array, steps: Array, width: int) -> PackedRows:
     whole = np.rint(values / np.repeat(steps, np.diff(starts)))
-    large = np.abs(whole) > LARGEST // 2
+    large = (np.abs(whole) > LARGEST // 2) | (width not in WIDTHS)
     kept, over = np.flatnonzero((whole != 0) & ~large), np.flatnonzero(large)
     ends, small = np.searchsorted(kept, starts), whole[kept].astype(np.int32)
     gaps, firsts = np.diff(places[kept], prepend=0), ends[:-1][np.diff(ends) > 0]

@@ -4,7 +4,7 @@ Stations are interpolated from a lattice that has the step of the cells under th
 the side, as wide padding is, go by coarser lattices, each of which leaves a hole for the last.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,9 +23,11 @@ from terasolve.problems.survey import depth_weights
 from terasolve.spaces.grid import Grid
 
 #: The most error, and the most that a sample of rows may show, which leaves room for chance.
-ERROR, _AIM, _SAMPLE = 1e-4, 8e-5, 48
+ERROR, _AIM, _SAMPLE = 1e-4, 7e-5, 48
 #: In steps of the lattice: how far from a station the entries are exact. Each is tried in turn.
-_RADII = (6, 8, 11, 16, 24)
+_RADII = (4.5, 5, 5.5, 6, 7, 8, 10, 13, 17, 24)
+#: Levels lie so many times closer than a lattice's points, since they are few.
+_CLOSER = 2
 #: A further lattice is so much coarser, and begins so many of its own steps from the stations.
 _COARSER, _CLEAR = 4, 12
 #: On a level. With some tens of levels and layers, more would outgrow any machine's memory.
@@ -72,19 +74,27 @@ def interpolated(
         _Ring(stations, grid, origins, steps * _COARSER**number, windows[: number + 1])
         for number in range(len(windows))
     ]
-    outer = [ring.lattice(rows)[0] for ring in rings[1:]]
     stress, cells = 1 / depth_weights(stations, rows.grid, exponent=decay), np.zeros(grid.shape)
     cells.ravel()[places] = stress
+    step = steps[1:].max()
+    near = Near(stations, grid, cells, windows[0], rings[0].axes, _RADII[-1] * step)
+    inner, tables = rings[0].lattice(rows, near.reached)
+    lattices = [inner, *(ring.lattice(rows)[0] for ring in rings[1:])]
+
+    def block(own: slice | Array, sequence: Array, radius: float) -> Toeplitz:
+        parts = [part.of_rows(own) for part in lattices]
+        exact = near.corrections(rows.corners, stations[own], parts[0], tables, radius * step)
+        return Toeplitz(parts, grid.shape, places, sequence, exact, entries)
+
+    sample = np.random.default_rng(0).permutation(len(stations))[:_SAMPLE]
+    measure = _measure(replace(rows, stations=stations[sample], dtype=np.dtype(float)), stress)
     for radius in _RADII:
-        near = Near(stations, grid, cells, windows[0], rings[0].axes, radius * steps[1:].max())
-        inner, tables = rings[0].lattice(rows, near.reached)
-        corrections = near.corrections(rows.corners, inner, tables)
-        block = Toeplitz([inner, *outer], grid.shape, places, order, corrections, entries)
-        if (error := _measured(block, rows, stress)) <= _AIM:
-            operator = Interpolated([block], rows.grid, rows.dtype, origin)
+        if (error := measure(block(sample, np.arange(sample.size), radius))) <= _AIM:
+            operator = Interpolated(
+                [block(slice(None), order, radius)], rows.grid, rows.dtype, origin
+            )
             operator.error, operator._row_places = error, rows.stations
             return operator
-        del block, corrections, inner
     raise TerasolveError(
         f"By FFT the rows are {error:.1g} wrong, and not within {ERROR:g}. Use fft=False."
     )
@@ -143,7 +153,7 @@ def _steps(stations: Array, grid: Grid) -> tuple[Array, Array]:
         cell = cells[np.argsort(np.diff(edges)[cells])[cells.size // 2]]
         origins[axis], widths[axis] = edges[cell], edges[cell + 1] - edges[cell]
     # Steps are about equal, and whole parts or multiples of the cells, so that tables recur.
-    parts = widths / widths[1:].min()
+    parts = widths / widths[1:].min() * [_CLOSER, 1, 1]
     return origins, widths / np.maximum(np.ceil(parts - 0.4), 1) * np.maximum(1 // (0.9 * parts), 1)
 
 
@@ -178,16 +188,18 @@ def _check_size(stations: Array, window: Array, steps: Array) -> None:
         )
 
 
-def _measured(block: Toeplitz, rows: PrismRows, stress: Array) -> float:
+def _measure(rows: PrismRows, stress: Array) -> Callable[[Toeplitz], float]:
     """With random signs the errors of some rows add in squares, so one product shows them all."""
-    rng, (m, n) = np.random.default_rng(0), block.shape
-    sample, exact = rng.permutation(m)[:_SAMPLE], replace(rows, dtype=np.dtype(float))
-    factors = np.column_stack([np.ones(n), stress])
-    y, missed = np.zeros((m, 2)), np.zeros((n, 2))
-    for number in sample:
-        row = exact(number, number + 1).T
-        sizes = norm(row), norm(row[:, 0] * stress)
-        y[number] = [rng.choice([-1, 1]) / (size or np.inf) for size in sizes]
-        missed -= y[number] * row
-    block.add_adjoint(y, missed)
-    return float(np.linalg.norm(missed * factors, axis=0).max() / sample.size**0.5)
+    rng, count = np.random.default_rng(0), len(rows.stations)
+    y, exact = np.zeros((count, 2)), np.zeros((2, stress.size))
+    for number in range(count):
+        (row,) = rows(number, number + 1)
+        y[number] = [rng.choice([-1, 1]) / (norm(own) or np.inf) for own in (row, row * stress)]
+        exact += y[number, :, None] * row
+
+    def error(block: Toeplitz) -> float:
+        missed = -exact.T
+        block.add_adjoint(y, missed)
+        return float(max(norm(missed[:, 0]), norm(missed[:, 1] * stress)) / count**0.5)
+
+    return error
