@@ -93,8 +93,8 @@ def _on_sample(options: Options, form: Outline, rows: Array, shape: tuple[int, i
 
 def on_rows(options: Options, rows: Array) -> Options:
     """With what belongs to the data cut down to these rows."""
-    if np.ndim(options.sigma):
-        options = replace(options, sigma=np.ravel(options.sigma)[rows])  # type: ignore[arg-type]
+    if options.sigma is not None and np.ndim(options.sigma):
+        options = replace(options, sigma=np.ravel(options.sigma)[rows])
     if options.nuisance is None:
         return options
     columns = nuisance_operator(options.nuisance, options.storage_options)

@@ -82,8 +82,8 @@ class Problem:
         precision[rows] = d[rows] = 0
         full = self.full and replace(self.full, precision=precision)
         other = self.on(replace(self.matrix, precision=precision), full)
-        left = {"d": other.matrix.unfitted(d), "rows": np.count_nonzero(precision)}
-        return replace(other, objective=replace(other.objective, **left))
+        d, count = other.matrix.unfitted(d), int(np.count_nonzero(precision))
+        return replace(other, objective=replace(other.objective, d=d, rows=count))
 
     def change(self, z: Array) -> Array:
         """x − prior."""

@@ -118,7 +118,7 @@ class Stages:
                     inputs.weights,
                     self._predicted(A if refined else M, inputs, solution),
                     self.job.report.label or (survey._physics.label if survey else ""),
-                    survey and survey.stations,
+                    survey.stations if survey else None,
                 )
         files = {
             f"model.{ending}": model_encoder(ending, A.grid)(solution.x, A.grid, "model")

@@ -43,8 +43,8 @@ def read_survey(file: JobFile, sources: Sources) -> Survey:
     b = sources.column(data.b)
     b = data.scale * (b - (np.nanmean(b) if isinstance(data.offset, str) else data.offset))
     sigma = None if data.sigma is None else abs(data.scale) * sources.column(data.sigma)
-    errors = {"sigma": sigma, "percent": data.percent}
-    survey = Survey(b=b, **errors, **keys, storage_options=file.storage_options)
+    keys |= {"b": b, "sigma": sigma, "percent": data.percent}
+    survey = Survey(**keys, storage_options=file.storage_options)
     # Stages of its own, and sketches, are for the true rows.
     survey._may_interpolate = not (job.compress or job.svd or job.solve.rank or job.takes_factors)
     return survey

@@ -5,6 +5,7 @@ table's size they are circular, so only its spectrum is stored. Rows are read fr
 points, or interpolated between them and corrected near by (Phillips and White, 1997).
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -93,9 +94,9 @@ class Lattice:
 
     def _mixed(self, given: Array, which: Array, sign: int, threads: int) -> Array:
         sums = np.empty((len(which), *given.shape[1:]), complex)
-        flat = [a.reshape(len(a), -1).view(a.real.dtype) for a in (self.spectra, given, sums)]
+        s, v, t = (a.reshape(len(a), -1).view(a.real.dtype) for a in (self.spectra, given, sums))
         side_by_side(
-            lambda run: _mix(*flat, which, float(sign), run.start, run.stop),
+            lambda run: _mix(s, v, t, which, float(sign), run.start, run.stop),
             _runs(given[0].size, threads),
             threads,
         )
@@ -123,7 +124,7 @@ class Toeplitz(Implicit):
     @property
     def nbytes(self) -> int:
         own = [a for part in self.lattices for a in (part.spectra, part.first, *part.weights)]
-        return sum(array.nbytes for array in (*own, *self.near, self.order))
+        return sum(a.nbytes for a in (*own, self.order)) + sum(rows.nbytes for rows in self.near)
 
     def as_entries(self) -> Sequence[Block]:
         return self.entries
@@ -173,7 +174,7 @@ class Toeplitz(Implicit):
 
     def _each(self, work: Callable[[int, int], None], vectors: int) -> None:
         """The matrix is one block, so the cores share its vectors, or else the steps of each."""
-        size = max(np.prod(self.cells), _POINTS_A_STATION * self.shape[0])
+        size = max(math.prod(self.cells), _POINTS_A_STATION * self.shape[0])
         within = CPU_COUNT if size > _WORTH_THREADS else 1
         among = CPU_COUNT if within == 1 and vectors > 2 else 1
         side_by_side(lambda number: work(number, within), range(vectors), among)
@@ -224,7 +225,7 @@ def _interpolate(
 
 
 @kernel
-def _along(flat: Array, at: int, w: Array) -> float:
+def _along(flat: Array, at: np.uint64, w: Array) -> float:
     total = 0.0
     # With a length that is known, the loop is unrolled.
     for i in range(6):

@@ -131,7 +131,7 @@ def lattice(
         offsets = [faces[number], north.offsets, east.offsets]
         fill_cells(corners, [np.where(o == 0, -HAIR, o) for o in offsets], table, Scratch())
         spectra[number] = scipy.fft.rfft2(table[0], padded)
-        return table[0][kept].copy()
+        return np.array(table[0][kept])
 
     tables = np.array(side_by_side(transform, range(len(faces)), CPU_COUNT))
     first = np.column_stack([levels.first, north.first, east.first]).astype(np.int32)

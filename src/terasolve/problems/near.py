@@ -111,10 +111,9 @@ class Near:
         self, values: Array, starts: Array, boxes: Array, lattice: Lattice, tables: Array
     ) -> PackedRows:
         places, steps = np.empty(values.size, np.int64), np.empty(len(boxes))
-        stencils = lattice.which, lattice.first, *lattice.weights
-        _subtract(
-            values, starts, boxes, self._stress, tables, *stencils, *self._shares, places, steps
-        )
+        stencils, (north, east) = (lattice.first, *lattice.weights), self._shares
+        given = starts, boxes, self._stress, tables, lattice.which
+        _subtract(values, *given, *stencils, north, east, places, steps)
         return _rounded(values, starts, places, steps, self._grid.cells)
 
 
@@ -143,7 +142,7 @@ def _trim(active: Array, boxes: Array) -> None:
 @kernel
 def _through(
     shares: tuple[Array, Array, Array], cells: Array, first: int, weights: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, int]:
     """For each cell along an axis, the weight of each entry of a table; and the span of those."""
     starts, entries, values = shares
     low, high = 1 << 60, 0

@@ -162,7 +162,8 @@ def _windows(stations: Array, grid: Grid, origins: Array, steps: Array) -> list[
     assert grid.edges is not None
     whole = np.array([edges[[0, -1]] for edges in grid.edges[1:]])
     low, high = stations.min(axis=0)[1::-1], stations.max(axis=0)[1::-1]
-    windows, origin, step = [], origins[1:, None], steps[1:, None]
+    windows: list[Array] = []
+    origin, step = origins[1:, None], steps[1:, None]
     while True:
         step = _COARSER * step
         ends = np.column_stack([low - _CLEAR * step.max(), high + _CLEAR * step.max()])

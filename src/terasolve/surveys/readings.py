@@ -42,7 +42,7 @@ def _numbers(name: str, given: ArrayLike) -> Array:
     if np.iscomplexobj(given):
         raise TerasolveError(f"{name} is complex, but a survey's values are real.")
     try:
-        values = np.ma.filled(np.ma.asarray(given, float), np.nan)
+        values: Array = np.ma.filled(np.ma.asarray(given, float), np.nan)
     except (TypeError, ValueError) as error:
         raise TerasolveError(f"{name} is not a column of numbers: {error}") from None
     return np.asarray(values.ravel() if values.ndim else values)

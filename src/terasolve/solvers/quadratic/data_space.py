@@ -76,7 +76,7 @@ class InDataSpace(Solver):
             return _line_search(free[:, 0], moved[:, 0], *limits, damping, slope, norm(p) ** 2)
 
         # A start from another damping is best taken at another length.
-        slope = float(np.vdot(moved, box.nearest(free)) - np.vdot(objective.d, y))
+        slope = float(np.vdot(moved, box.nearest(free))) - float(np.vdot(objective.d, y))
         step = length(slope, y) if slope < 0 else 1.0
         y, free = step * y, free + step / damping * moved
         now = Iterate(0 * free, -y, history=list(start.history) if start else [])
@@ -108,8 +108,8 @@ class InDataSpace(Solver):
     def _sample(self, objective: Objective, free: Array) -> None:
         """Products with random values in the cells that no bound holds."""
         K, rng = objective.K, np.random.default_rng(self.settings.seed)
-        if self._pattern is None:
-            self._pattern = predecessors(K.matrix.operator._row_places, self.settings.seed)
+        if self._pattern is None and (places := K.matrix.operator._row_places) is not None:
+            self._pattern = predecessors(places, self.settings.seed)
         self._images = self._screening = None
         self._images = np.empty((K.shape[0], SAMPLES), np.float32)
         for batch in spans(SAMPLES, _AT_ONCE):
