@@ -16,7 +16,6 @@ from benchmarks.harness import (
     at_least,
     at_most,
     distance,
-    fresh,
     gb,
     need_disk,
     peak_memory,
@@ -156,16 +155,14 @@ def with_simpeg_on_disk(survey, folder):
 
 
 def with_terasolve(survey, folder):
-    terms = {"weights": survey.weights, "memory": "800MB"}
-    M = ts.compress(survey.A, fresh(folder / "M.zarr"), **terms)
-    return ts.solve(
-        M, survey.b, sigma=survey.sigma, norm=1, bounds=BOUNDS, refine=survey.A, **terms
-    ).x
+    A = ts.problems.gravity(stations_of(survey), survey.A.grid, fft=True)
+    terms = {"sigma": survey.sigma, "weights": survey.weights, "norm": 1, "bounds": BOUNDS}
+    return ts.solve(A, survey.b, **terms).x
 
 
 def measured(invert, folder, size):
     """In a process of its own, after a small run that compiles."""
-    invert(ts.problems.gravity_survey(150, shape=(8, 12, 20)), folder)
+    invert(ts.problems.gravity_survey(1100, shape=(8, 12, 20)), folder)
     survey = ts.problems.gravity_survey(size[0], shape=size[1])
     with peak_memory() as peak:
         seconds, x = timed(lambda: invert(survey, folder))
@@ -181,7 +178,7 @@ def against_simpeg(folder, size=(4096, (32, 64, 64))):
             runs.append(process.submit(measured, invert, folder, size).result())
     (t1, m1, c1, e1), (t2, m2, c2, e2), (t3, m3, c3, _) = runs
     work, ours = f"focusing inversion, G, m = {size[0]:,}", f"{t1:.1f} s, χ² {c1:.2f}"
-    yield at_least(work, ours, f"SimPEG {t2:.0f} s, χ² {c2:.2f}", t2 / t1, 5)
+    yield at_least(work, ours, f"SimPEG {t2:.0f} s, χ² {c2:.2f}", t2 / t1, 20)
     sizes = m1.total, m2.total
     yield at_most("its peak memory", *map(gb, sizes), sizes[0] / sizes[1], 0.25, "the memory")
     yield at_most("its model error", f"{e1:.2f}", f"{e2:.2f}", e1 / e2, 1, "the error")

@@ -31,6 +31,8 @@ from terasolve.solvers.solver import Appraiser, Goal, Iterate, Settings, Solver
 _COOLING_STEPS = 4
 #: The next reweighting changes a step by far more than this.
 _STEP = Goal(0.02, 1000)
+#: Of the data's curvature. A step that needs less is taken to be out of reach.
+_LEAST_DAMPING = 1e-7
 #: These solvers know no bounds, so cells that the data press against one are frozen by a weight.
 _TRUNCATING, _FROZEN = {"rps": Rps, "lsrn": Lsrn}, 100
 
@@ -51,6 +53,8 @@ def focus(problem: Problem, saved: Checkpoint) -> Outcome:
         now = Iterate(z, own.misfit.residual(z) if z.any() else -own.d)
         scales = loosest = np.ones(z.shape)
     exact, settled = problem.full is None, True
+    plain = inner == "golub-kahan" and not problem.settings.preconditioner
+    direct = Iterative(problem.settings)
     with progress("reweight") as shown:
         for done in range(len(now.history), problem.goal.max_iterations):
             if (chi2 := own.chi2(now.residual)) <= target:
@@ -65,7 +69,8 @@ def focus(problem: Problem, saved: Checkpoint) -> Outcome:
             if box is not None:
                 step = step.changed("bounds", loss=Box(box.low - now.z, box.high - now.z))
             name, step = rules.DISCREPANCY if left > 0 else rule.name, step.rescaled(scales)
-            found, weight = _step(step, name, inner, problem.settings)
+            fitted = _fitted(step, direct) if plain and name == rules.DISCREPANCY else None
+            found, weight = fitted or _step(step, name, inner, problem.settings)
             if weight <= damping:
                 loosest, damping = scales, weight
             z = box.nearest(now.z + found.z / scales) if box else now.z + found.z / scales
@@ -96,10 +101,19 @@ def focus(problem: Problem, saved: Checkpoint) -> Outcome:
         start = replace(now, z=now.z * loosest)
         step = replace(own, d=own.K.forward(now.z) - now.residual).rescaled(loosest)
         step = step.anchored(start.z, damping)
-        appraiser = Appraiser(Iterative(problem.settings), step, start, lambda z: z / loosest)
+        appraiser = Appraiser(direct, step, start, lambda z: z / loosest)
         error = model_error(replace(problem, goal=_STEP), now.z, appraiser, _STEP.max_iterations)
     used = own.changed("damping", weight=damping if now.history else 0.0)
     return Outcome(now, used, error, shortfall=shortfall)
+
+
+def _fitted(step: Objective, solver: Iterative) -> tuple[Iterate, float] | None:
+    """A step and its damping in one run, if it is screened and the bounds let it reach its aim."""
+    if not solver.screens(step, fitting=True):
+        return None
+    least = _LEAST_DAMPING * (norm(step.start[1]) / norm(step.d)) ** 2
+    found, weight = solver.fitting(step.changed("damping", weight=least), _STEP)
+    return (found, weight) if found.converged and weight > least else None
 
 
 def _step(bounded: Objective, rule: str, inner: str, settings: Settings) -> tuple[Iterate, float]:

@@ -12,22 +12,20 @@ from dask.system import CPU_COUNT
 from terasolve.arrays import Array, kernel, spans
 from terasolve.cluster.threads import side_by_side
 
-#: Predecessors of a row, and the products that they are regressed with.
-NEIGHBOURS, SAMPLES = 20, 64
 _ROWS_A_TASK = 20_000
 
 
-def predecessors(places: Array, seed: int) -> Array:
+def predecessors(places: Array, count: int, seed: int) -> Array:
     """For each row, those that it is regressed on and then itself. −1 stands for none."""
     order = np.random.default_rng(seed).permutation(len(places))
-    found, start = np.full((order.size, NEIGHBOURS + 1), -1, np.int32), 0
+    found, start = np.full((order.size, count + 1), -1, np.int32), 0
     while start < order.size:
-        stop = min(order.size, max(int(1.3 * start), 2 * NEIGHBOURS))
+        stop = min(order.size, max(int(1.3 * start), 2 * count))
         tree = scipy.spatial.KDTree(places[order[:stop]], balanced_tree=False)
         for span in spans(stop - start, _ROWS_A_TASK):
             own = np.arange(start + span.start, start + span.stop)
-            near = tree.query(places[order[own]], 2 * NEIGHBOURS, workers=CPU_COUNT)[1]
-            best = np.argsort(near >= own[:, None], axis=1, kind="stable")[:, :NEIGHBOURS]
+            near = tree.query(places[order[own]], 2 * count, workers=CPU_COUNT)[1]
+            best = np.argsort(near >= own[:, None], axis=1, kind="stable")[:, :count]
             near = np.take_along_axis(near, best, axis=1)
             rows = np.where(near < own[:, None], order[np.minimum(near, stop - 1)], -1)
             found[order[own]] = np.column_stack([rows, order[own]])

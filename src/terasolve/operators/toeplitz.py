@@ -5,6 +5,7 @@ table's size they are circular, so only its spectrum is stored. Rows are read fr
 points, or interpolated between them and corrected near by (Phillips and White, 1997).
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -23,6 +24,7 @@ from terasolve.operators.implicit import Implicit
 _WORTH_THREADS, _POINTS_A_STATION = 100_000, 20
 #: Frequencies that go through all levels and layers together, within the cache.
 _FREQUENCIES = 256
+_GROUP_BYTES = 2 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,22 +45,25 @@ class Lattice:
     weights: tuple[Array, Array, Array]
 
     def forward(self, cells: Array, y: Array, threads: int) -> None:
-        (ny, nx), (rows, columns), (north, east) = self.cells, self.points, self.padded
+        (ny, nx), (rows, columns), east = self.cells, self.points, self.padded[1]
         layers = np.empty((len(cells), *self.spectra.shape[1:]), complex)
         field = np.empty((len(self.which), rows, columns))
 
-        def transform(k: int) -> None:
-            layer = cells[k] if self.sources is None else self.sources @ cells[k].ravel()
-            # The padding is all zeros, so only the layer's own lines are transformed first.
-            layers[k] = scipy.fft.fft(scipy.fft.rfft(layer.reshape(ny, nx), east), north, axis=0)
+        def transform(group: slice) -> None:
+            own = cells[group]
+            if self.sources is not None:
+                own = np.array([self.sources @ layer.ravel() for layer in own]).reshape(-1, ny, nx)
+            # The padding is all zeros, so only the layers' own lines are transformed first.
+            layers[group, :ny], layers[group, ny:] = scipy.fft.rfft(own, east), 0
+            _in_place(scipy.fft.fft, layers[group])
 
-        def restore(level: int) -> None:
-            lines = scipy.fft.ifft(levels[level], axis=0, overwrite_x=True)[ny - 1 :][:rows]
-            field[level] = scipy.fft.irfft(lines, east)[:, nx - 1 :][:, :columns]
+        def restore(group: slice) -> None:
+            lines = _in_place(scipy.fft.ifft, levels[group])[:, ny - 1 : ny - 1 + rows]
+            field[group] = scipy.fft.irfft(lines, east)[:, :, nx - 1 : nx - 1 + columns]
 
-        _in_runs(transform, len(layers), threads)
+        _in_groups(transform, layers, threads)
         levels = self._mixed(layers, self.which, 1, threads)
-        _in_runs(restore, len(levels), threads)
+        _in_groups(restore, levels, threads)
         side_by_side(
             lambda own: _interpolate(field, self.first[own], *self.of_rows(own).weights, y[own]),
             _runs(len(y), threads),
@@ -66,27 +71,30 @@ class Lattice:
         )
 
     def add_adjoint(self, y: Array, cells: Array, threads: int) -> None:
-        (ny, nx), (rows, columns), (_, east) = self.cells, self.points, self.padded
+        (ny, nx), (rows, columns), east = self.cells, self.points, self.padded[1]
         levels = np.empty((len(self.which), *self.spectra.shape[1:]), complex)
 
         def transform(run: slice) -> None:
             field = np.zeros((run.stop - run.start, rows, nx - 1 + columns))
             _spread(y, self.first, *self.weights, run.start, nx - 1, field)
-            for level, values in zip(levels[run], field, strict=True):
-                level[: ny - 1] = level[ny - 1 + rows :] = 0
-                level[ny - 1 :][:rows] = scipy.fft.rfft(values, east)
-                level[:] = scipy.fft.fft(level, axis=0, overwrite_x=True)
+            levels[run, : ny - 1] = levels[run, ny - 1 + rows :] = 0
+            levels[run, ny - 1 : ny - 1 + rows] = scipy.fft.rfft(field, east)
+            _in_place(scipy.fft.fft, levels[run])
 
-        def restore(k: int) -> None:
-            lines = scipy.fft.ifft(layers[k], axis=0, overwrite_x=True)[:ny]
-            layer = scipy.fft.irfft(lines, east)[:, :nx]
+        def restore(group: slice) -> None:
+            lines = _in_place(scipy.fft.ifft, layers[group])[:, :ny]
+            own = scipy.fft.irfft(lines, east)[:, :, :nx]
             if self.sources is not None:
-                layer = (layer.ravel() @ self.sources).reshape(cells[k].shape)
-            cells[k] += layer
+                own = np.array([self._gathered @ layer.ravel() for layer in own])
+            cells[group] += own.reshape(cells[group].shape)
 
         side_by_side(transform, _runs(len(levels), threads), threads)
         layers = self._mixed(levels, self.which.T.copy(), -1, threads)
-        _in_runs(restore, len(layers), threads)
+        _in_groups(restore, layers, threads)
+
+    @functools.cached_property
+    def _gathered(self) -> Sparse:
+        return None if self.sources is None else self.sources.T
 
     def of_rows(self, rows: slice | Array) -> "Lattice":
         up, north, east = (weights[rows] for weights in self.weights)
@@ -131,7 +139,7 @@ class Toeplitz(Implicit):
 
     def fingerprint(self, stamps: Stamps) -> str | None:
         own = (block.fingerprint(stamps) for block in self.entries)
-        return joint_fingerprint(*own, *["interpolated"] * (self.lattices[0].sources is not None))
+        return joint_fingerprint(*own, *["interpolated"] * bool(self.near))
 
     def forward(self, x: Array) -> Array:
         y = np.empty((self.shape[0], x.shape[1]), x.dtype)
@@ -184,12 +192,17 @@ def _runs(count: int, threads: int) -> list[slice]:
     return spans(count, max(1, -(-count // threads)))
 
 
-def _in_runs(work: Callable[[int], None], count: int, threads: int) -> None:
-    side_by_side(
-        lambda run: [work(i) for i in range(run.start, run.stop)],  # type: ignore[func-returns-value]
-        _runs(count, threads),
-        threads,
-    )
+def _in_groups(work: Callable[[slice], None], planes: Array, threads: int) -> None:
+    """Planes go together as far as the cache holds them, and each thread gets as many groups."""
+    rounds = -(-planes.nbytes // (threads * _GROUP_BYTES))
+    side_by_side(work, _runs(len(planes), threads * rounds), threads)
+
+
+def _in_place(transform: Callable[..., Array], planes: Array) -> Array:
+    """Northward. SciPy may return its input overwritten, or a new array."""
+    if not np.may_share_memory(found := transform(planes, axis=1, overwrite_x=True), planes):
+        planes[:] = found
+    return planes
 
 
 @kernel

@@ -35,7 +35,7 @@ _MOST_POINTS = 2e8
 #: Rows of so few entries are held in memory, where they are exact and as quick.
 _FEW_ENTRIES = 1e8
 #: Over a whole inversion, a point of a level or layer costs about as much as so many entries.
-_ENTRIES_A_POINT = 400
+_ENTRIES_A_POINT = 200
 
 
 class Interpolated(Operator):
@@ -125,7 +125,8 @@ class _Ring:
         ]
         self.axes = list(map(Axis.between, origins[1:], steps[1:], clipped[0], stations.T[1::-1]))
         whole, *hole = (scipy.sparse.kron(*map(Axis.shares, self.axes, c), "csr") for c in clipped)
-        self._sources: Sparse = whole - hole[0] if hole else whole
+        same = not hole and whole.shape[0] == whole.shape[1] == whole.nnz == whole.trace()
+        self._sources: Sparse | None = None if same else whole - hole[0] if hole else whole
 
     def lattice(
         self, rows: PrismRows, kept: tuple[slice, slice] = (slice(0), slice(0))

@@ -17,7 +17,7 @@ from terasolve.lowrank.weighted import WeightedFactors
 from terasolve.objective.features import QUADRATIC
 from terasolve.objective.optimality import NEGLIGIBLE, error_bound
 from terasolve.objective.terms import Objective
-from terasolve.solvers.quadratic.data_space import InDataSpace, is_screened
+from terasolve.solvers.quadratic.data_space import InDataSpace
 from terasolve.solvers.solver import Goal, Iterate
 
 Precondition: TypeAlias = Callable[[Array], Array] | None
@@ -96,7 +96,7 @@ class Iterative(InDataSpace):
 
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
         """Until the goal is met, as confirmed on a fresh gradient unless it is a correction."""
-        screened = is_screened(objective) and not (self.settings.preconditioner or self.factors)
+        screened = self.screens(objective) and not (self.settings.preconditioner or self.factors)
         if screened and (found := self.in_data_space(objective, goal, start)[0]):
             return found
         z = objective.zeros() if start is None else start.z.copy()
