@@ -56,8 +56,9 @@ def test_bounds_a_trend_and_focusing_agree_with_plain_rows(survey, screened, mor
 
 @pytest.mark.filterwarnings("ignore:The model may be")
 def test_a_fit_that_the_bounds_forbid_ends_with_a_warning(survey, screened):
-    p, A, _, _ = survey
+    p, A, rows, _ = survey
     terms = {"sigma": p.sigma, "weights": p.weights, "norm": 1, "max_iterations": 3}
     with pytest.warns(ts.TerasolveWarning, match="Check sigma and the bounds"):
-        r = ts.solve(A, p.b, bounds=(0, 1), **terms)
-    assert (r.converged, r.x.max() <= 1, r.passes < 500) == (False, True, True)
+        r, plain = (ts.solve(given, p.b, bounds=(0, 1), **terms) for given in (A, rows))
+    assert (r.converged, r.x.max() <= 1) == (False, True)
+    assert r.chi2 == pytest.approx(plain.chi2, rel=0.01)

@@ -80,7 +80,7 @@ class InDataSpace(Solver):
         return self._descend(objective, goal, start, u, moved)[0], curvature
 
     def fitting(self, objective: Objective, goal: Goal) -> tuple[Iterate, float]:
-        """The minimum and the damping that gives it χ² = 1, but no less than the objective's."""
+        """The minimum and the damping that gives it χ² = 1. It gives up at the objective's own."""
         # A step that follows one that needed a screening will need one too.
         self._patience = _FIRST_PATIENCE if self._images is None else _SHORT_PATIENCE
         self._images = self._screening = None
@@ -121,7 +121,8 @@ class InDataSpace(Solver):
                 g, back = K.forward(now.z) - objective.d + y, None
             now.residual, now.error = g - y, error_bound(norm(now.z), damping, slack=norm(g))
             now.multipliers, waited = {"misfit": -y}, waited + 1
-            if goal.record(now, objective, goal.tolerance(now.z, start)):
+            beyond_reach = misfit > 0 and damping == least and u.any()
+            if goal.record(now, objective, goal.tolerance(now.z, start)) or beyond_reach:
                 return now, damping
             if screened and waited > (
                 self._patience if self._images is None else _LONG_PATIENCE << renewals
