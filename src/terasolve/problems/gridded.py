@@ -57,9 +57,7 @@ def prism_operator(
     level = Levels.around(stations[:, 2], 0.0, np.abs(np.diff(grid.edges[0])).min())
     only = lattice(corners, grid.edges[0], level, axes, None, np.dtype(complex))[0]
     block = Toeplitz([only], grid.shape, grid._places, np.arange(len(stations)), (), rows._blocks)
-    operator = Operator([block], grid, kind, origin)
-    operator._row_places = stations
-    return operator
+    return Operator([block], grid, kind, origin)
 
 
 def _width(edges: Array) -> float:
