@@ -48,3 +48,32 @@ def test_the_curve_of_a_penalty_names_it(norm, label, rng):
     assert size.get_label_text() == f"{label} of the residual of penalties[0]"
     chosen = axes.lines[1].get_xydata()[0, 0 if norm == 1 else 1]
     assert chosen == pytest.approx(np.linalg.norm(np.diff(r.x), norm), rel=0.03)
+
+
+def test_a_compact_body_is_drawn_below_sloping_ground_without_padding():
+    level = np.r_[-7000, -3000, -1000, np.arange(0, 10_001, 500), 11_000, 13_000, 17_000]
+    full = ts.Grid.from_edges(np.arange(1000, -3001, -100), level, level)
+    up, north, east = np.meshgrid(*full.centers, indexing="ij")
+    depth = np.where(east > 5000, 1000, 500) - up
+    grid = ts.Grid(full.shape, edges=full.edges, active=depth > 0)
+    body = (abs(depth - 800) < 300) & (abs(north - 3000) < 1000) & (abs(east - 5000) < 2000)
+    cells = 300.0 * body
+    cells[tuple(np.argwhere(body)[30])] = 1e5
+    figure = ts.plot.slices(grid.to_columns(cells), grid)
+    for axes in figure.axes[:3]:
+        assert 0.5 < float(axes.get_title().removesuffix(" km below the ground")) < 1.1
+        assert (axes.collections[0].get_array() > 0).sum() == 4 * 8
+        assert axes.get_xlim() == (0, 10)
+        assert axes.collections[0].get_clim() == (0, 300)
+    assert set(figure.axes[3].patches[0].get_data().values) == {0.5, 1}
+
+
+def test_many_readings_are_mapped_in_km_on_a_clipped_scale(rng):
+    places = rng.uniform(0, (20_000, 10_000, 1), (100_000, 3))
+    values = np.r_[1e6, places[1:, 0] / 1000]
+    axes = ts.plot.stations(places, {"nT": values}).axes[0]
+    drawn = axes.collections[0]
+    assert (axes.get_xlabel(), drawn.colorbar.extend) == ("easting (km)", "both")
+    assert drawn.get_clim() == pytest.approx((0.2, 19.8), abs=0.05)
+    east = drawn.get_coordinates()[1:, 1:, 0]
+    assert np.ma.median(np.abs(drawn.get_array() - east)) < 0.05

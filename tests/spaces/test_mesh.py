@@ -132,19 +132,20 @@ def test_a_checkerboard_counts_the_smallest_cells(tree):
     np.testing.assert_allclose(labelled.easting, tree.cell_centers[:, 0])
 
 
-def test_a_figure_shows_one_layer_of_cells_through_the_strongest(tree):
-    x = np.arange(tree.n_cells, dtype=float) ** 2
-    dots = ts.plot.slices(x, tree).axes[0].collections[0].get_array()
-    assert dots.max() == x.max()
-    cut = np.sqrt(np.asarray(dots)).astype(int)
-    assert tree.h_gridded[cut, :2].prod(axis=1).sum() == pytest.approx(16 * 10.1 * 16 * 20.3)
+def test_a_figure_shows_the_cells_at_each_depth(tree):
+    x = np.arange(tree.n_cells, dtype=float)
+    for axes in ts.plot.slices(x, tree).axes[:3]:
+        corners, depth = axes.collections[0].get_coordinates(), float(axes.get_title().split()[0])
+        level = np.reshape(corners[1:, 1:] + corners[:-1, :-1], (-1, 2)) / 2
+        places = np.c_[level, np.full(len(level), tree.nodes_z[-1] - depth)]
+        inside = (np.abs(places[:, None] - tree.cell_centers) < tree.h_gridded / 2).all(axis=2)
+        np.testing.assert_array_equal(axes.collections[0].get_array().ravel(), inside.argmax(1))
 
 
 def test_a_figure_draws_prisms_whole_and_other_cells_as_dots(tree):
-    x = np.ones(tree.n_cells)
-    section = ts.plot.slices(x, tree).axes[1].collections[0]
-    areas = [np.ptp(path.vertices, axis=0).prod() for path in section.get_paths()]
-    assert sum(areas) == pytest.approx(16 * 10.1 * 16 * 5.7)
+    section = ts.plot.slices(np.ones(tree.n_cells), tree).axes[3].collections[0]
+    assert section.get_array().count() == section.get_array().size
+    assert np.ptp(section.get_coordinates(), axis=(0, 1)).tolist() == pytest.approx([161.6, 91.2])
     line = ts.Mesh(np.outer(np.arange(5), [1, 1, 1]))
     dots = ts.plot.slices(np.ones(5), line).axes[0].collections[0]
     np.testing.assert_array_equal(dots.get_offsets(), [[2, 2]])

@@ -41,6 +41,7 @@ from terasolve.report import page
 from terasolve.store.chunks import Json
 from terasolve.store.location import asking_once
 from terasolve.store.secrets import scrubbed
+from terasolve.surveys.piling import check_piling
 from terasolve.surveys.survey import HOLDOUT
 
 _PACKAGES = ("terasolve", "numpy", "scipy", "dask", "distributed", "zarr", "numba")
@@ -102,6 +103,8 @@ class Stages:
             if earlier := self._earlier(stores):
                 return self._repeat(inputs, *earlier)
             solution = self._solve(inputs, M, S)
+            if survey:
+                check_piling(solution.x, inputs.options.get("prior"), survey.grid, survey.stations)
             if solution.plan and solution.plan.compressed:
                 store, storage = self._store("M.zarr")
                 M = open_matrix(store, **storage)

@@ -18,7 +18,8 @@ from terasolve.errors import TerasolveError
 from terasolve.opening import open_matrix
 from terasolve.operators.lowrank import LowRank
 from terasolve.report.canvas import new_figure
-from terasolve.report.slices import slices, stations
+from terasolve.report.slices import slices
+from terasolve.report.stations import stations
 from terasolve.store.location import PathLike
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from terasolve import checks
 from terasolve.arrays import Array
-from terasolve.problems.geometry import points
 from terasolve.report.canvas import new_figure
+from terasolve.report.scales import BLANK, Colours, plain, plain_ticks
+from terasolve.report.volumes import on_tensor, strongest, volumes
 from terasolve.spaces.given import grid_for
 from terasolve.spaces.grid import Grid, GridLike
 from terasolve.spaces.mesh import Mesh
@@ -26,10 +26,11 @@ def slices(
 ) -> Figure:
     """Draw models side by side on one colour scale, cut where the first is strongest.
 
-    A 3-D grid gives a map and a section, a 2-D grid an image and a 1-D grid a line. Further
-    leading axes are cut first. A complex model is shown by its modulus. Of a mesh, the cells that
-    a cut passes through are drawn: prisms as they are, and others as dots. Of spaces side by side,
-    the first with several axes is drawn.
+    A 3-D grid with edges, or a mesh of prisms, gives maps at several depths below the ground and
+    sections along their dashed lines. Other 3-D grids give a map and a section, a 2-D grid an image
+    and a 1-D grid a line. Further leading axes are cut first. Cells with no widths are dots. A
+    complex model is shown by its modulus. Of spaces side by side, the first with several axes is
+    drawn. Colours are clipped at percentiles.
 
     Parameters
     ----------
@@ -55,6 +56,10 @@ def slices(
     cells = {name: layout.to_cells(x) for name, x in vectors.items()}
     if len(layout.names) == 1:
         return _lines(cells, layout, label)
+    if len(layout.names) == 3 and isinstance(layout, Grid) and layout.edges:
+        return volumes(cells, list(layout.edges), label)
+    if len(layout.names) == 3 and isinstance(layout, Mesh) and layout.widths is not None:
+        return volumes(*on_tensor(layout, cells), label)
     first = next(iter(cells.values()))
     cuts = _cuts(first) if isinstance(layout, Grid) else _mesh_cuts(first, layout)
     figure = new_figure(5.0 * len(cells) + 1.0, 1.6 + 2.0 * len(cuts))
@@ -62,60 +67,29 @@ def slices(
     rows = figure.subplots(
         len(cuts), len(cells), squeeze=False, height_ratios=heights, sharey="row"
     )
-    colours = _colour_scale(np.array(list(cells.values())))
+    colours = Colours.of(np.array(list(cells.values())))
     for row, cut in zip(rows, cuts, strict=True):
         for axes, (name, values) in zip(row, cells.items(), strict=True):
             if isinstance(layout, Grid):
-                drawn = _image(axes, values, layout, cut, colours)
+                drawn = _image(axes, values, layout, cut, colours.style)
             else:
-                drawn = _section(axes, values, layout, cut, colours)
+                drawn = _section(axes, values, layout, cut, colours.style)
             places = [_place(layout, axis, index) for axis, index in cut.items()]
-            axes.set_title(", ".join([_plain(name), *places]), fontsize="medium")
-    figure.colorbar(drawn, ax=rows, label=_plain(label), shrink=0.8)
-    return figure
-
-
-def stations(places: ArrayLike, values: Mapping[str, ArrayLike]) -> Figure:
-    """Maps of values at stations, each on its own colour scale; or profiles, along one line.
-
-    Examples
-    --------
-    >>> stations([[0, 0, 0], [9, 0, 0], [0, 9, 0]], {"mGal": [1, 2, 3]}).savefig("data.png")
-    """
-    level = points("stations", places)[:, :2]
-    spans, figure = np.ptp(level, axis=0), new_figure(5.2 * len(values), 4.0)
-    names = "easting (m)", "northing (m)"
-    for axes, (title, given) in zip(
-        figure.subplots(1, len(values), squeeze=False)[0], values.items(), strict=True
-    ):
-        _plain_ticks(axes)
-        data = checks.vector(title, given, len(level), "stations").real
-        if spans.min() <= 0.02 * spans.max():
-            axes.plot(level[:, spans.argmax()], data, ".")
-            axes.set(xlabel=names[spans.argmax()], title=_plain(title))
-            continue
-        size = np.clip(12_000 / len(level), 1, 30)
-        figure.colorbar(axes.scatter(*level.T, size, data, linewidths=0, **_colour_scale(data)))
-        axes.set(
-            xlabel=names[0], ylabel=names[1], title=_plain(title), aspect="equal", facecolor="0.85"
-        )
+            axes.set_title(", ".join([plain(name), *places]), fontsize="medium")
+    figure.colorbar(drawn, ax=rows, label=plain(label), shrink=0.8, extend=colours.arrows)
     return figure
 
 
 def _cuts(values: Array) -> list[dict[int, int]]:
     """For each picture, the index at which each hidden axis is held."""
     strength = np.nan_to_num(values - np.nanmedian(values)) ** 2
-    strongest = {}
-    for axis in range(values.ndim):
-        profile = np.moveaxis(strength, axis, 0).reshape(values.shape[axis], -1).sum(axis=1)
-        tied = np.flatnonzero(profile >= 0.999 * profile.max())
-        strongest[axis] = int(tied[len(tied) // 2])
-    map_view = {axis: strongest[axis] for axis in range(values.ndim - 2)}
+    held = [strongest(strength, axis) for axis in range(values.ndim)]
+    map_view = {axis: held[axis] for axis in range(values.ndim - 2)}
     if values.ndim == 2:
         return [map_view]
     # A profile is shown along its length.
     across = values.ndim - (1 if values.shape[-2] > 2 * values.shape[-1] else 2)
-    return [map_view, {axis: strongest[axis] for axis in [*range(1, values.ndim - 2), across]}]
+    return [map_view, {axis: held[axis] for axis in [*range(1, values.ndim - 2), across]}]
 
 
 def _mesh_cuts(values: Array, mesh: Mesh) -> list[dict[int, int]]:
@@ -124,11 +98,11 @@ def _mesh_cuts(values: Array, mesh: Mesh) -> list[dict[int, int]]:
     # A checkerboard's cells all tie, and the first of them is in a corner.
     tied = np.flatnonzero(strength >= 0.999 * strength.max())
     offsets = mesh.centers[tied] - mesh.centers[tied].mean(axis=0)
-    strongest = int(tied[np.linalg.norm(offsets, axis=1).argmin()])
+    cell = int(tied[np.linalg.norm(offsets, axis=1).argmin()])
     if len(mesh.names) == 2:
         return [{}]
     east, north, _ = np.ptp(mesh.centers, axis=0)
-    return [{0: strongest}, {2 if north > 2 * east else 1: strongest}]
+    return [{0: cell}, {2 if north > 2 * east else 1: cell}]
 
 
 def _section(
@@ -145,8 +119,8 @@ def _section(
     places, widths = (a[[horizontal, vertical]].T[near] for a in (centres, sizes))
     draw = _dots if mesh.widths is None else _rectangles
     drawn = draw(axes, places, widths, values[near], colours)
-    axes.set(xlabel=_title(mesh, horizontal), ylabel=_title(mesh, vertical), facecolor="0.85")
-    _plain_ticks(axes)
+    axes.set(xlabel=_title(mesh, horizontal), ylabel=_title(mesh, vertical), facecolor=BLANK)
+    plain_ticks(axes)
     return drawn
 
 
@@ -178,14 +152,6 @@ def _rectangles(
     return cells
 
 
-def _colour_scale(values: Array) -> dict[str, Any]:
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
-    if low < 0 < high or low == high:
-        limit = max(-low, high) or 1.0
-        return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    return {"cmap": "viridis", "vmin": low, "vmax": high}
-
-
 def _image(
     axes: Axes, values: Array, grid: Grid, cut: dict[int, int], colours: dict[str, Any]
 ) -> Any:
@@ -193,17 +159,11 @@ def _image(
     edges = grid.edges or [np.arange(length + 1) - 0.5 for length in grid.shape]
     section = values[tuple(cut.get(axis, slice(None)) for axis in range(values.ndim))]
     mesh = axes.pcolormesh(edges[horizontal], edges[vertical], section, rasterized=True, **colours)
-    axes.set(xlabel=_title(grid, horizontal), ylabel=_title(grid, vertical), facecolor="0.85")
-    _plain_ticks(axes)
+    axes.set(xlabel=_title(grid, horizontal), ylabel=_title(grid, vertical), facecolor=BLANK)
+    plain_ticks(axes)
     if grid.edges is None and vertical == 0:
         axes.set_ylim(edges[0][-1], edges[0][0])
     return mesh
-
-
-def _plain_ticks(axes: Axes) -> None:
-    """Map coordinates have six or seven digits, which few labels have room for."""
-    axes.locator_params(axis="x", nbins=4)
-    axes.ticklabel_format(scilimits=(-4, 8), useOffset=False)
 
 
 def _lines(cells: dict[str, Array], grid: Grid | Mesh, label: str) -> Figure:
@@ -212,8 +172,8 @@ def _lines(cells: dict[str, Array], grid: Grid | Mesh, label: str) -> Figure:
     places = grid.centers[0] if isinstance(grid, Grid) else grid.centers[:, 0]
     order = np.argsort(places)
     for name, values in cells.items():
-        axes.plot(places[order], values[order], label=_plain(name))
-    axes.set(xlabel=_title(grid, 0), ylabel=_plain(label))
+        axes.plot(places[order], values[order], label=plain(name))
+    axes.set(xlabel=_title(grid, 0), ylabel=plain(label))
     axes.legend()
     return figure
 
@@ -227,8 +187,3 @@ def _place(grid: Grid | Mesh, axis: int, index: int) -> str:
         return f"{grid.names[axis]} at {grid.centers[index, -1 - axis]:,.0f} m"
     where = f"{grid.centers[axis][index]:,.0f} m" if grid.edges else f"cell {index}"
     return f"{grid.names[axis]} at {where}"
-
-
-def _plain(text: str) -> str:
-    """Matplotlib would read what lies between dollar signs as mathematics."""
-    return text.replace("$", r"\$")

@@ -27,6 +27,7 @@ from terasolve.spaces.grid import GridLike
 from terasolve.store.location import PathLike, StorageOptions
 from terasolve.surveys import mesh, readings
 from terasolve.surveys.physics import Physics
+from terasolve.surveys.piling import check_piling
 from terasolve.surveys.projection import placed, refuse_degrees
 from terasolve.surveys.validation import HeldOut, chosen_rows, held_out
 
@@ -201,6 +202,7 @@ class Survey(Described):
         refines the model against the true rows.
         """
         result: Solution = solve(self.A, self.b, **self._options(options))
+        check_piling(result.x, options.get("prior"), self.grid, self.stations)
         return result
 
     def held_out(self, solution: Solution, *, share: float = HOLDOUT, **options: Any) -> HeldOut:
