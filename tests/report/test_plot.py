@@ -77,3 +77,9 @@ def test_many_readings_are_mapped_in_km_on_a_clipped_scale(rng):
     assert drawn.get_clim() == pytest.approx((0.2, 19.8), abs=0.05)
     east = drawn.get_coordinates()[1:, 1:, 0]
     assert np.ma.median(np.abs(drawn.get_array() - east)) < 0.05
+
+
+def test_a_wild_reading_is_counted_and_leaves_the_histogram_readable(rng):
+    axes = ts.plot.fit(np.r_[1e4, rng.standard_normal(999)], np.zeros(1000), sigma=1).axes[1]
+    assert axes.get_title().startswith("1 beyond")
+    assert axes.get_xlim()[1] < 6

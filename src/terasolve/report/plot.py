@@ -154,7 +154,13 @@ def fit(b: ArrayLike, predicted: ArrayLike, *, sigma: ArrayLike | None = None) -
     left.plot(observed.real[::every], found.real[::every], ".", markersize=3)
     left.axline((observed.real.mean(),) * 2, slope=1, color="0.5", linewidth=0.8)
     left.set(xlabel="observed", ylabel="predicted")
-    right.hist(misses, bins=min(60, max(5, misses.size // 10)), density=True)
+    # A few wild readings would squeeze the rest into one bar.
+    reach = 3 * np.percentile(np.abs(misses), 95, method="higher") or np.inf
+    if beyond := np.count_nonzero(np.abs(misses) > reach):
+        right.set_title(f"{beyond:,} beyond ±{reach:.3g} are left out", fontsize="medium")
+    right.hist(
+        misses[np.abs(misses) <= reach], bins=min(60, max(5, misses.size // 10)), density=True
+    )
     right.set(xlabel="residual" if sigma is None else "residual / sigma", ylabel="density")
     if sigma is not None:
         t = np.linspace(-4, 4, 200)

@@ -57,9 +57,9 @@ def slices(
     if len(layout.names) == 1:
         return _lines(cells, layout, label)
     if len(layout.names) == 3 and isinstance(layout, Grid) and layout.edges:
-        return volumes(cells, list(layout.edges), label)
+        return volumes(cells, list(layout.edges), label, padded=True)
     if len(layout.names) == 3 and isinstance(layout, Mesh) and layout.widths is not None:
-        return volumes(*on_tensor(layout, cells), label)
+        return volumes(*on_tensor(layout, cells), label, padded=False)
     first = next(iter(cells.values()))
     cuts = _cuts(first) if isinstance(layout, Grid) else _mesh_cuts(first, layout)
     figure = new_figure(5.0 * len(cells) + 1.0, 1.6 + 2.0 * len(cuts))

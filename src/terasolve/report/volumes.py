@@ -46,12 +46,13 @@ class _View:
 
     models: dict[str, Array]
     edges: list[Array]
+    padded: bool
 
     def __post_init__(self) -> None:
         self._keep([slice(None, None, 1 if e[1] > e[0] else -1) for e in self.edges], 0)
         core = [slice(0, self.edges[0].size - 1), *map(_core, self.edges[1:])]
         # A model that is all in the padding would look empty.
-        if np.nan_to_num(self.first[tuple(core)]).any():
+        if self.padded and np.nan_to_num(self.first[tuple(core)]).any():
             self._keep(core, 1)
         active = ~np.isnan(self.first)
         tops = self.edges[0][len(active) - active[::-1].argmax(axis=0)]
@@ -73,9 +74,9 @@ class _View:
 
     def cuts(self, count: int) -> tuple[Array, dict[int, int]]:
         """Depths that share out the first model's structure, and its strongest row and column."""
-        middle = np.nanmedian(self.first)
         # Clipped like the colours, so that a few extreme cells do not choose the cuts.
         style = Colours.of(self.first).style
+        middle = 0 if style["vmin"] < 0 < style["vmax"] else np.nanmedian(self.first)
         strength = np.nan_to_num(np.clip(self.first, style["vmin"], style["vmax"]) - middle) ** 2
         faces = np.nanpercentile(self.ground, 25, method="lower") - self.edges[0][::-1]
         depths = ((faces[1:] + faces[:-1]) / 2)[faces[:-1] >= 0]
@@ -111,15 +112,18 @@ class _View:
         axes.set(xlabel=f"{_NAMES[3 - axis]} ({self.unit})", ylabel=f"upward ({self.unit})")
         axes.set(aspect=stretch, ylim=(up[0], up[-1] + 0.03 * np.ptp(up)))
         place = f"{_NAMES[axis]} {round(self._centre(axis, index), 2):,.10g} {self.unit}"
-        return f"{place}, {f'vertical × {stretch}' if stretch > 1 else 'true scale'}"
+        return f"{place}, vertical × {stretch}"
 
     def _centre(self, axis: int, index: int) -> float:
         return float(self.edges[axis][index : index + 2].mean() / self.metres)
 
 
-def volumes(models: dict[str, Array], edges: list[Array], label: str) -> Figure:
-    """Of arrays by upward, northing and easting, with NaN where there is no cell."""
-    view, alone = _View(models, edges), len(models) == 1
+def volumes(models: dict[str, Array], edges: list[Array], label: str, *, padded: bool) -> Figure:
+    """Of arrays by upward, northing and easting, with NaN where there is no cell.
+
+    If ``padded``, cells that grow outward are taken for padding, and cropped.
+    """
+    view, alone = _View(models, edges, padded), len(models) == 1
     north, east = map(np.ptp, view.edges[1:])
     depths, traces = view.cuts(3 if alone else 2)
     if not alone or max(north / east, east / north) > _PROFILE:

@@ -39,7 +39,8 @@ def _ratios(anomaly: Array, grid: Grid, stations: Array) -> dict[str, float]:
     # Means by volume, so that a cell counts for no more by being wide, nor many by being small.
     volumes = np.nan_to_num(grid.to_cells(grid.volumes))
     squares = volumes * np.nan_to_num(grid.to_cells(anomaly)) ** 2
-    spans, found = np.ptp(stations[:, 1::-1], axis=0), {}
+    spans = np.ptp(stations[:, 1::-1], axis=0)
+    found: dict[str, float] = {}
     for axis, centres in enumerate(grid.centers):
         others, order = tuple({0, 1, 2} - {axis}), np.argsort(centres)
         sums, sizes = (values.sum(axis=others)[order] for values in (squares, volumes))
