@@ -30,6 +30,7 @@ SUITE = {
     "kernels": "surveys.kernels",
     "scattered": "airborne.against_rows",
     "simpeg": "surveys.against_simpeg",
+    "joint": "joint.joint",
     "luiken": "sparsity.luiken",
     "solvers": "methods.solvers",
     "others": "methods.others",
