@@ -2,8 +2,8 @@
 
 It minimises R₁/R₁⁰ + R₂/R₂⁰ + strength · C/C⁰ with each χ² at 1. R is ‖weights · (x − prior)‖² and
 C is the integral of |∇x₁ × ∇x₂|². R⁰, and the most that C could be, are of the models found apart.
-With one model held, C is a quadratic penalty on the other, and is scaled with the damping until χ² is
-1 again. So each step lowers the objective, and a fixed point is a stationary one.
+With one model held, C is a quadratic penalty on the other, and is scaled with the damping until
+χ² is 1 again. So a fixed point is a stationary point.
 """
 
 from collections.abc import Mapping, Sequence
@@ -97,25 +97,30 @@ class _Side:
                 f"By itself, one data set is fitted to χ² = {self.now.chi2:.3g}, not 1. Check its "
                 "sigma and bounds."
             )
+        self.damping, self.slope = self.now.damping, 1.0
         self.size = norm(self.weights * (self.now.x - self.prior)) ** 2
 
-    def relinearise(self, B: scipy.sparse.csr_array, coupling: float) -> float:
-        """Solve with ``coupling`` · ‖B x‖² beside R/R⁰. Returns the model's relative change."""
-        last, damping, slope, tried = self.now.x, self.now.damping, 0.7, None
+    def relinearise(self, B: scipy.sparse.csr_array, coupling: float, change: float) -> float:
+        """Solve with ``coupling`` · ‖B x‖² beside R/R⁰. Returns the model's relative change.
+
+        χ² is met closely only if that is under ``change``.
+        """
+        last, tried = self.now.x, None
         for _ in range(_TRIES):
+            damping = self.damping
             terms = [Penalty(B, weight=damping * coupling * self.size)]
-            given = replace(self.given, damping=damping, penalties=terms)
             with muted_warnings():
+                given = replace(self.given, damping=damping, penalties=terms)
                 self.now = solve_with(self.A, self.b, given)
             miss = np.log(self.now.chi2)
-            if abs(miss) < _FIT:
-                break
+            moved = float(norm(self.weights * (self.now.x - last)) / self.size**0.5)
             if tried:  # A secant step, in the logarithms.
-                slope = np.clip((miss - tried[1]) / np.log(damping / tried[0]), 0.05, 2)
-            tried = damping, miss
-            damping *= float(np.exp(-np.clip(miss / slope, -3, 3)))
-        self.fitted = bool(abs(miss) < _FIT)
-        return float(norm(self.weights * (self.now.x - last)) / self.size**0.5)
+                self.slope = np.clip((miss - tried[1]) / np.log(damping / tried[0]), 0.05, 2)
+            tried, self.fitted = (damping, miss), bool(abs(miss) < _FIT)
+            self.damping *= float(np.exp(-np.clip(miss / self.slope, -3, 3)))
+            if self.fitted or (moved >= change and abs(miss) < 5 * moved):
+                break
+        return moved
 
     def voice_doubts(self) -> None:
         """Those of the final model alone."""
@@ -153,8 +158,9 @@ def solve_jointly(
 
     done, moved, pairs = 0, np.inf, ((one, two), (two, one))
     while done < rounds and moved >= change:
-        moved = max(a.relinearise(cross.beside(b.now.x), strength / most) for a, b in pairs)
         done += 1
+        loose = change if done < rounds else np.inf
+        moved = max(a.relinearise(cross.beside(b.now.x), strength / most, loose) for a, b in pairs)
     for side in (one, two):
         side.voice_doubts()
     if moved >= change:

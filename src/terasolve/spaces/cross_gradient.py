@@ -15,12 +15,13 @@ class CrossGradient:
     """Of Gallardo and Meju (2003), at the centres of a grid's active cells."""
 
     def __init__(self, grid: Space) -> None:
-        faces, self._volumes = grid._geometry() if isinstance(grid, Grid) else ([], np.empty(0))
+        faces = grid._geometry()[0] if isinstance(grid, Grid) else []
         self._slopes = [_slope(along, grid.columns) for along in faces if along.first.size]
         if len(self._slopes) < 2:
             raise TerasolveError(
                 f"A cross-gradient needs a Grid with neighbours along two axes or more, not {grid}."
             )
+        self._volumes = grid.volumes
 
     def beside(self, held: Array) -> scipy.sparse.csr_array:
         """B, for which ‖B x‖² is the integral of |∇x × ∇held|²."""
