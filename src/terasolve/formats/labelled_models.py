@@ -12,6 +12,7 @@ import scipy.io
 
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError, warn
+from terasolve.formats.georeference import DEGREES
 from terasolve.formats.models import as_text
 from terasolve.formats.placed import Cells, Points, joined, quantity
 from terasolve.formats.recognise import TREES
@@ -43,7 +44,7 @@ def read_tree(location: Location, kind: str, name: str | None) -> Cells | Points
     tree = TREES[kind](location)
     with tree.open() as root:
         keys = [key for key in tree.names(root) if key and "/" not in key]
-        axes = {key: _axes_of(key, root[key]) for key in keys if hasattr(root[key], "shape")}
+        axes = {key: axes_of(key, root[key]) for key in keys if hasattr(root[key], "shape")}
         shapes = {key: root[key].shape for key in axes}
 
     def read(key: str) -> Array:
@@ -53,7 +54,7 @@ def read_tree(location: Location, kind: str, name: str | None) -> Cells | Points
     return _dataset(location, axes, read, name)
 
 
-def _axes_of(key: str, array: Any) -> tuple[str, ...]:
+def axes_of(key: str, array: Any) -> tuple[str, ...]:
     """Zarr 3, Zarr 2 and HDF5 each keep their names elsewhere."""
     if hasattr(array, "metadata"):
         names = getattr(array.metadata, "dimension_names", None)
@@ -120,6 +121,8 @@ def read_csv(
     if name is not None and name.isdecimal() and int(name) < len(header):
         name = name if name in header else header[int(name)]
     others = [key for key in header if key and key not in axes]
+    if name is None and set(DEGREES) < set(others):
+        others = [key for key in others if key not in DEGREES]
     values = joined(list(map(column, quantity(location, others, name and as_text(name)))))
     if isinstance(grid, Mesh):
         return Points(values, {axis: column(axis) for axis in axes})

@@ -1,10 +1,11 @@
 """Models in the files that viewers open."""
 
 import csv
+import functools
 import importlib
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,9 @@ from numpy.typing import ArrayLike
 
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
+from terasolve.formats import georeference
 from terasolve.formats.placed import real_parts
-from terasolve.formats.ubc_output import UBC_ENDINGS, check_ubc, ubc_model
-from terasolve.formats.ubc_output import ubc_mesh as ubc_mesh
+from terasolve.formats.ubc_output import UBC_ENDINGS, check_ubc, ubc_mesh, ubc_model
 from terasolve.formats.vtk_output import legacy_vtk, vtr, vtu
 from terasolve.spaces.given import grid_for
 from terasolve.spaces.grid import Grid, GridLike
@@ -32,6 +33,7 @@ def write_model(
     grid: GridLike | None = None,
     *,
     name: str = "model",
+    crs: Any = None,
     overwrite: bool = False,
     storage_options: StorageOptions = None,
 ) -> None:
@@ -50,6 +52,9 @@ def write_model(
     name : str
         Of the quantity. A complex model becomes two, ending in ``_real`` and ``_imag``. In a
         CSV file, a name that a spreadsheet would run as a formula gets an apostrophe before it.
+    crs : str, int or pyproj.CRS, optional
+        The map, in metres, that the cells are on. It is written into the file, or beside a CSV or
+        UBC file as ``.prj``. A ``.npy`` file has no coordinates, and so no map.
     overwrite : bool
         Replace a file that exists.
     storage_options : dict, optional
@@ -65,36 +70,51 @@ def write_model(
     <BLANKLINE>
     """
     values = np.asarray(model)
-    model_writer(Location.of(path, storage_options), grid_for(grid, values.size), overwrite)(
+    model_writer(Location.of(path, storage_options), grid_for(grid, values.size), overwrite, crs)(
         values, name
     )
 
 
-def model_writer(target: Location, grid: Space, overwrite: bool) -> Callable[[Array, str], None]:
+def model_writer(
+    target: Location, grid: Space, overwrite: bool, crs: Any = None
+) -> Callable[[Array, str], None]:
     """A function that writes a model. All that could stop it is checked now, before any work."""
     stem, _, ending = target.url.rpartition(".")
-    if ending.lower() == "zarr":
-        return _zarr_writer(target, grid, overwrite)
-    content = model_encoder(ending, grid)
+    ending, crs = ending.lower(), georeference.map_of(crs, grid)
+    if ending == "zarr":
+        return _zarr_writer(target, grid, overwrite, crs)
+    content = model_encoder(ending, grid, crs)
     if (target.is_file() and not overwrite) or (not target.is_file() and target.children()):
         raise TerasolveError(
             f"{target} exists. Choose another name, or use overwrite (--overwrite)."
         )
-    mesh = Location(f"{stem}.msh", target.options) if content is ubc_model else None
-    if mesh is not None and not overwrite and mesh.read() not in (None, ubc_mesh(grid)):
-        raise TerasolveError(
-            f"{mesh} exists and is another mesh. Choose another name for the model."
-        )
+    beside = []
+    for kind, text in companions([ending], grid, crs).items():
+        file = Location(f"{stem}.{kind}", target.options)
+        if not overwrite and file.read() not in (None, text):
+            what = "mesh" if kind == "msh" else "map"
+            raise TerasolveError(
+                f"{file} exists and is another {what}. Choose another name for the model."
+            )
+        beside.append((file, text))
 
     def write(model: Array, name: str) -> None:
         target.write(content(model, grid, name))
-        if mesh is not None:
-            mesh.write(ubc_mesh(grid))
+        for file, text in beside:
+            file.write(text)
 
     return write
 
 
-def model_encoder(ending: str, grid: Space) -> Callable[[Array, Any, str], bytes]:
+def companions(endings: Collection[str], grid: Space, crs: Any) -> dict[str, bytes]:
+    """By their endings, the files that go beside models with these ``endings``."""
+    files = {"msh": ubc_mesh(grid)} if set(UBC_ENDINGS) & set(endings) else {}
+    if crs is not None and georeference.WITH_PRJ & set(endings):
+        files["prj"] = georeference.prj(crs)
+    return files
+
+
+def model_encoder(ending: str, grid: Space, crs: Any = None) -> Callable[[Array, Any, str], bytes]:
     """The function that makes a file with this ending, if the grid allows it."""
     content = _ENCODERS.get(ending.lower())
     if content is None:
@@ -107,7 +127,9 @@ def model_encoder(ending: str, grid: Space) -> Callable[[Array, Any, str], bytes
         check_ubc(grid)
     if content is _netcdf:
         _xarray()
-    return content
+    if crs is not None and content in (vtr, vtu, legacy_vtk):
+        return lambda *given: georeference.with_field_data(content(*given), crs)
+    return functools.partial(content, crs=crs) if content in (_csv, _netcdf) else content
 
 
 def to_xarray(model: ArrayLike, grid: Space, name: str = "model") -> Any:
@@ -137,17 +159,22 @@ def as_text(name: str) -> str:
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
-def _dataset(model: Array, grid: Space, name: str) -> Any:
+def _dataset(model: Array, grid: Space, name: str, crs: Any) -> Any:
     parts = real_parts(model, grid, name)
     if not re.fullmatch(r"(?!__)\w[^/\\]*(?<! )", name) or name == "zarr.json":
         raise TerasolveError(
             f"NetCDF and Zarr cannot name an array {name!r}. Start with a letter, and use no slash."
         )
     arrays = {key: to_xarray(part, grid, key) for key, part in parts.items()}
-    return _xarray().Dataset(arrays, attrs={_MARK: "terasolve"})
+    dataset = _xarray().Dataset(arrays, attrs={_MARK: "terasolve"})
+    if crs is not None and name == "crs":
+        raise TerasolveError("The map is stored as crs, so give the model another name.")
+    return dataset if crs is None else georeference.with_grid_mapping(dataset, crs)
 
 
-def _zarr_writer(target: Location, grid: Space, overwrite: bool) -> Callable[[Array, str], None]:
+def _zarr_writer(
+    target: Location, grid: Space, overwrite: bool, crs: Any
+) -> Callable[[Array, str], None]:
     _xarray()
     ours = f'"{_MARK}": "terasolve"'.encode() in ((target / "zarr.json").read() or b"")
     if target.is_file() or (target.children() and not (overwrite and ours)):
@@ -157,7 +184,7 @@ def _zarr_writer(target: Location, grid: Space, overwrite: bool) -> Callable[[Ar
     def write(model: Array, name: str) -> None:
         files: dict[str, Any] = {}
         store = target.url if target.is_local else zarr.storage.MemoryStore(files)
-        _dataset(model, grid, name).to_zarr(store, mode="w", zarr_format=3, consolidated=False)
+        _dataset(model, grid, name, crs).to_zarr(store, mode="w", zarr_format=3, consolidated=False)
         if files:
             # The mark goes first, so that what an interruption leaves may be overwritten.
             target.remove()
@@ -173,20 +200,24 @@ def _npy(model: Array, grid: Space, name: str) -> bytes:
     return content.getvalue()
 
 
-def _netcdf(model: Array, grid: Space, name: str) -> bytes:
-    dataset = _dataset(model, grid, name)
+def _netcdf(model: Array, grid: Space, name: str, crs: Any = None) -> bytes:
+    dataset = _dataset(model, grid, name, crs)
     if not name.isascii():
         raise TerasolveError(f"Classic NetCDF needs a name in ASCII, not {name!r}. Or write Zarr.")
     return bytes(dataset.to_netcdf(engine="scipy"))
 
 
-def _csv(model: Array, grid: Space, name: str) -> bytes:
+def _csv(model: Array, grid: Space, name: str, crs: Any = None) -> bytes:
     if isinstance(grid, Grid):
         columns = dict(zip(grid.names, np.meshgrid(*grid.centers, indexing="ij"), strict=True))
     else:
         assert isinstance(grid, Mesh)
         columns = grid._coordinates
     columns |= {key: grid.to_cells(part) for key, part in real_parts(model, grid, name).items()}
+    if crs is not None:
+        if name in georeference.DEGREES:
+            raise TerasolveError(f"The cells' {name} is a column, so give the model another name.")
+        columns = columns | georeference.degrees(crs, columns)
     text = io.StringIO()
     # Some readers also part fields at semicolons or spaces, so all but plain words are quoted.
     names = (
@@ -202,7 +233,7 @@ def _csv(model: Array, grid: Space, name: str) -> bytes:
     return text.getvalue().encode()
 
 
-_ENCODERS = {
+_ENCODERS: dict[str, Callable[..., bytes]] = {
     "npy": _npy,
     "csv": _csv,
     "nc": _netcdf,

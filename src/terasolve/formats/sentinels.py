@@ -13,26 +13,32 @@ _KNOWN = [*_NINES, *(v for v in np.array(_NINES, np.float32).tolist() if v % 10)
 _HUGE = float(np.float32(1e20)) * (1 - 1e-6)
 
 
-def warn_of_sentinels(source: str, values: Array) -> None:
-    """A well-known fill value is taken for one only if it lies far from all other values."""
+def sentinels(values: Array) -> Array:
+    """The flat indices of well-known fill values that lie far from all other values."""
     if values.dtype.kind not in "iuf":
-        return
+        return np.empty(0, int)
     flat = values.reshape(-1).astype(float, copy=False)
     size = np.abs(flat)
     finite = np.isfinite(flat)
     suspect = finite & (np.isin(size, _KNOWN) | (size >= _HUGE))
     others = flat[finite & ~suspect] if suspect.any() else flat[:0]
     if not others.size:
-        return
+        return np.empty(0, int)
     low, high, found = others.min(), others.max(), flat[suspect]
     gap = np.maximum(low - found, found - high)
     # A real 999 at the top of its range is likelier than a real -999 at the bottom.
     far = gap > np.maximum(np.where(found < 0, 0.5, 3) * (high - low), 0.3 * np.abs(found))
     far &= (np.abs(found) < _HUGE) | (np.abs(found) / 1e6 > max(-low, high))
-    if far.any():
-        first = np.flatnonzero(suspect)[far][0]
+    return np.asarray(np.flatnonzero(suspect)[far])
+
+
+def warn_of_sentinels(source: str, values: Array) -> None:
+    if (found := sentinels(values)).size:
+        others = np.delete(values.reshape(-1), found)
+        others = others[np.isfinite(others)]
         warn(
-            f"{source} holds {flat[first]:.10g} at index {first}, and {far.sum():,} such value(s) "
-            f"in all, among others from {low:.6g} to {high:.6g}. They are read as numbers: if they "
-            "mark missing values, drop those rows here and in the matrix."
+            f"{source} holds {float(values.flat[found[0]]):.10g} at index {found[0]}, and "
+            f"{found.size:,} such value(s) in all, among others from {others.min():.6g} to "
+            f"{others.max():.6g}. They are read as numbers: if they mark missing values, drop "
+            "those rows here and in the matrix."
         )

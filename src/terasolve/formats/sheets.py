@@ -5,7 +5,6 @@ import hashlib
 import warnings
 from typing import Any
 
-from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
 from terasolve.formats import npz
 from terasolve.formats.dialect import Dialect
@@ -44,9 +43,9 @@ def members(location: Location) -> tuple[str, ...]:
     return tuple(names)
 
 
-def read_column(
+def find_column(
     location: Location, names: tuple[str, ...], column: str | int | None, decimal: str | None
-) -> Array:
+) -> tuple[Table, str | int | None]:
     """``names`` are the file's `members`. Among several tables, ``column`` may be SHEET!COLUMN."""
     if location.size() > _LARGEST_KEPT:
         tables = _tables.__wrapped__(location, names, decimal, b"")
@@ -69,7 +68,7 @@ def read_column(
                 f"{location} has no column {column!r} in any of {', '.join(map(quoted, tables))}."
             )
     if len(found) == 1 and not damaged:
-        return found.popitem()[1].vector(column)
+        return found.popitem()[1], column
     if len(tables) == 1 or not (found or damaged):
         raise TerasolveError(" ".join(broken))
     example = f"{next(iter(found or tables))}!{'' if column is None else column}"

@@ -38,3 +38,9 @@ def markers_as_comments(lines: list[str]) -> list[str]:
     ):
         return ["#" if _GMT.match(line) else line for line in lines]
     return lines
+
+
+def line_names(lines: list[str]) -> dict[int, str]:
+    """Geosoft's markers, such as "line 1010", by the numbers of their lines in the file."""
+    marked = ((n, line) for n, line in enumerate(lines, 1) if _GEOSOFT.match(line))
+    return {n: " ".join(re.findall(r"[^\s,;]+", line.lower())) for n, line in marked}

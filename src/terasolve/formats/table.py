@@ -9,7 +9,7 @@ import numpy as np
 
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError, warn
-from terasolve.formats.dialect import SAMPLE_LINES, Dialect, Line, is_numeric, table_dialect
+from terasolve.formats.dialect import GAPS, SAMPLE_LINES, Dialect, Line, is_numeric, table_dialect
 from terasolve.formats.matrix_market import is_banner
 from terasolve.formats.preamble import Header, doubt_about, find_headers, first_datum, is_counted
 from terasolve.formats.survey_lines import markers_as_comments
@@ -48,8 +48,18 @@ class Table:
     def has(self, name: str) -> bool:
         return any(header.find(name) for header in self.headers)
 
-    def vector(self, column: str | int | None) -> Array:
-        """A column by name or by number from 0; or the only column, or the only row."""
+    def vector(self, column: str | int | None, missing: frozenset[str] = frozenset()) -> Array:
+        """The `cells` as numbers, with NaN for those that are among ``missing``."""
+        lines, cells = self.cells(column)
+        known = np.array([cell not in missing for cell in cells])
+        cells, values = list(itertools.compress(cells, known)), np.full(known.size, np.nan)
+        sample = [c for text in self.columns for c in text.split("\n", SAMPLE_LINES)[:SAMPLE_LINES]]
+        marks = self.decimal, sample, self.delimiter
+        values[known] = to_numbers(self.source, lines[known], cells, *marks)
+        return values
+
+    def cells(self, column: str | int | None) -> tuple[Array, list[str]]:
+        """Line numbers and text of a column by name or from 0; or of the only column or row."""
         if self.doubt and not isinstance(column, str):
             raise at(self.source, *self.doubt)
         if self.gap:
@@ -64,8 +74,7 @@ class Table:
             cells = list(map(" ".join, zip(*(c.split("\n") for c in self.columns), strict=True)))
         else:
             cells = self.columns[self._index(column)].split("\n")
-        sample = [c for text in self.columns for c in text.split("\n", SAMPLE_LINES)[:SAMPLE_LINES]]
-        return to_numbers(self.source, lines, cells, self.decimal, sample, self.delimiter)
+        return lines, cells
 
     def _index(self, column: str | int | None) -> int:
         names = (
@@ -99,16 +108,27 @@ class Table:
         raise TerasolveError(f"{self.source} has no column {column!r}. {names}.")
 
 
-def read_table(location: Location, decimal: str | None = None, member: str | None = None) -> Table:
+def read_table(
+    location: Location,
+    decimal: str | None = None,
+    member: str | None = None,
+    *,
+    ragged: bool = False,
+) -> Table:
+    """If ``ragged``, a row of a delimited table may lack its last field, which is then empty."""
     lines = [line for _, chunk in line_chunks(location, member) for line in chunk]
     source = str(location) if member is None else f"{member} in {location}"
     if member and lines and is_banner(lines[0]):
         raise at(source, 1, "a Matrix Market file is not read from a zip file. Unpack it")
-    return parse_table(source, markers_as_comments(_unbroken(lines)), decimal)
+    return parse_table(source, markers_as_comments(_unbroken(lines)), decimal, None, ragged)
 
 
 def parse_table(
-    source: str, lines: list[str], decimal: str | None, dialect: Dialect | None = None
+    source: str,
+    lines: list[str],
+    decimal: str | None,
+    dialect: Dialect | None = None,
+    ragged: bool = False,
 ) -> Table:
     content = [
         (n, line)
@@ -127,7 +147,9 @@ def parse_table(
     if width == 1 and _is_count(source, content[start:], dialect):
         start += 1
     data = content[start:]
-    columns = _columns(source, data, dialect, width)
+    columns = _columns(
+        source, data, dialect, width, ragged and dialect.delimiter not in (None, GAPS)
+    )
     if len(data) > 1 and _SUMMARY.fullmatch(tail[-1][0]):
         problem = f"{quoted(tail[-1][0])} looks like a summary. Remove it, or start it with #"
         raise at(source, data[-1][0], problem)
@@ -173,12 +195,17 @@ def _unbroken(lines: list[str]) -> list[str]:
     return lines
 
 
-def _columns(source: str, data: list[Line], dialect: Dialect, width: int) -> list[str]:
-    batches = []
+def _columns(
+    source: str, data: list[Line], dialect: Dialect, width: int, ragged: bool
+) -> list[str]:
+    batches, short = [], []
     for start in range(0, len(data), _BATCH_LINES):
         batch = data[start : start + _BATCH_LINES]
         rows = [dialect.fields(line) for _, line in batch]
         for (line, _), fields in zip(batch, rows, strict=True):
+            if ragged and len(fields) == width - 1:
+                fields.append("")
+                short.append(line)
             if len(fields) != width and (len(fields) < width or any(fields[width:])):
                 raise at(
                     source,
@@ -187,6 +214,11 @@ def _columns(source: str, data: list[Line], dialect: Dialect, width: int) -> lis
                     "the line, or start it with #",
                 )
         batches.append(list(map("\n".join, itertools.islice(zip(*rows, strict=False), width))))
+    if short:
+        warn(
+            f"{source}, line {short[0]}: a field is missing, as in {len(short):,} row(s) in all. "
+            "It is taken to be the last."
+        )
     return list(map("\n".join, zip(*batches, strict=True)))
 
 

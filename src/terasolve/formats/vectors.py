@@ -60,10 +60,12 @@ def read_vector(
         column = checks.integer("column", column, least=-_MOST_VALUES)
     location = Location.of(path, storage_options)
     if collection.is_pattern(location):
-        parts = [_read(member, column, decimal, dtype) for member in collection.members(location)]
+        parts = [
+            read_file(member, column, decimal, dtype) for member in collection.members(location)
+        ]
         values = np.concatenate([part.reshape(-1) for part in parts])
     else:
-        values = _read(location, column, decimal, dtype)
+        values = read_file(location, column, decimal, dtype)
     warn_of_sentinels(f"{location}" if column is None else f"{location}:{column}", values)
     return values
 
@@ -71,6 +73,11 @@ def read_vector(
 @asking_once()
 def read_named_vector(text: str, storage_options: StorageOptions, **options: Any) -> Array:
     """``FILE``, or ``FILE:COLUMN``, as the command line and job files write it."""
+    path, column = file_and_column(text, storage_options)
+    return read_vector(path, column=column, storage_options=storage_options, **options)
+
+
+def file_and_column(text: str, storage_options: StorageOptions) -> tuple[str, str | int | None]:
     path, colon, column = text.rpartition(":")
     if (
         not colon
@@ -78,12 +85,11 @@ def read_named_vector(text: str, storage_options: StorageOptions, **options: Any
         or column.startswith("//")
         or Location.of(text, storage_options).is_file()
     ):
-        return read_vector(text, storage_options=storage_options, **options)
-    picked = int(column) if column.isdecimal() else column
-    return read_vector(path, column=picked, storage_options=storage_options, **options)
+        return text, None
+    return path, int(column) if column.isdecimal() else column
 
 
-def _read(
+def read_file(
     location: Location, column: str | int | None, decimal: str | None, dtype: DTypeLike | None
 ) -> Array:
     members = sheets.members(location) if location.is_file() else ()
@@ -92,7 +98,8 @@ def _read(
     if kind is None:
         raise location.missing(f"There is no file {location}.")
     if kind in (recognise.TEXT, recognise.RAW):
-        return sheets.read_column(location, members, column, decimal)
+        table, column = sheets.find_column(location, members, column, decimal)
+        return table.vector(column)
     if kind == recognise.PETSC:
         return petsc.read_petsc_vector(location, Hints(key=column, dtype=dtype))
     if kind in recognise.TREES:
@@ -108,12 +115,12 @@ def _read(
     if scipy.sparse.issparse(values):
         values = _dense(location, values)
     if isinstance(column, int):
-        table = values[:, None] if values.ndim == 1 else values
-        if table.ndim != 2 or column not in range(-table.shape[1], table.shape[1]):
+        rows = values[:, None] if values.ndim == 1 else values
+        if rows.ndim != 2 or column not in range(-rows.shape[1], rows.shape[1]):
             raise TerasolveError(
                 f"{location} has shape {values.shape}, so it has no column {column}."
             )
-        return np.array(table[:, column])
+        return np.array(rows[:, column])
     return values.reshape(-1) if values.size == max(values.shape, default=1) else values
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
+from terasolve.formats.georeference import LEGACY_FIELD
 from terasolve.formats.placed import Cells, Points, joined, quantity
 from terasolve.formats.vtk_output import TYPES
 from terasolve.store.location import Location
@@ -71,6 +72,8 @@ def _centres(root: ElementTree.Element) -> Array:
 
 
 def _legacy(content: bytes) -> tuple[list[Array], dict[str, Array]]:
+    if (start := content.find(LEGACY_FIELD, 0, 200)) >= 0:
+        content = content[:start] + content[content.index(b"\nDIMENSIONS", start) + 1 :]
     file = io.BytesIO(content)
 
     def array() -> tuple[str, Array]:

@@ -6,6 +6,7 @@ from typing import Any
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
 from terasolve.formats.model_input import read_model
+from terasolve.formats.survey_columns import SurveyColumns
 from terasolve.formats.vectors import read_named_vector
 from terasolve.opening import open_matrix
 from terasolve.operators.lowrank import LowRank
@@ -20,6 +21,7 @@ class Sources:
         self, options: StorageOptions, path: Callable[[str], str] = str, **reading: Any
     ) -> None:
         self.options, self._path, self._reading = options, path, reading
+        self._columns = SurveyColumns(options, reading.get("decimal"), reading.get("dtype"))
 
     def matrix(self, given: str) -> Operator:
         """One that is laid out as the main matrix is."""
@@ -38,12 +40,12 @@ class Sources:
         return read_named_vector(self._path(given), self.options, **self._reading)
 
     def column(self, given: Any) -> Any:
-        """Like `values`, with NaN where a table's cell is empty."""
-        return self.values(given)
+        """Like `values`, with NaN for a row that has no value."""
+        return self._columns.numbers(self._path(given)) if isinstance(given, str) else given
 
     def labels(self, given: str) -> Array:
-        """A table's column of names or numbers."""
-        return self.vector(given)
+        """A table's column of names or numbers, as a number for each."""
+        return self._columns.labels(self._path(given))
 
     def values(self, given: Any) -> Any:
         """A vector from a file; a number stays as it is."""

@@ -24,7 +24,7 @@ from terasolve.drivers.solution import Solution
 from terasolve.drivers.solve import solve
 from terasolve.errors import if_usable, muted_warnings, warn
 from terasolve.fingerprint import fingerprint, joint_fingerprint
-from terasolve.formats.models import model_encoder, ubc_mesh
+from terasolve.formats.models import companions, model_encoder
 from terasolve.job.clusters import cluster_for
 from terasolve.job.history import Files, History
 from terasolve.job.inputs import Inputs, planning, read_inputs
@@ -37,7 +37,7 @@ from terasolve.opening import open_matrix
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
 from terasolve.operators.verify import damage
-from terasolve.report import page
+from terasolve.report import maps, page
 from terasolve.store.chunks import Json
 from terasolve.store.location import asking_once
 from terasolve.store.secrets import scrubbed
@@ -91,6 +91,8 @@ class Stages:
         self.record["matrix"] = A._facts()
         if survey := inputs.survey:
             self.record["survey"] = survey._facts()
+        if paths := inputs.paths:
+            self.record["survey"] = paths._facts()
         tables = {"M.zarr": self.job.compress, "S.zarr": self.job.svd}
         names = [name for name, table in tables.items() if table is not None]
         if earlier := self._earlier(list(map(self.history.content, names))):
@@ -115,7 +117,7 @@ class Stages:
                 figures = page.figures(
                     solution,
                     S,
-                    board,
+                    None if paths else board,
                     inputs.b,
                     inputs.sigma,
                     inputs.weights,
@@ -123,12 +125,15 @@ class Stages:
                     self.job.report.label or (survey._physics.label if survey else ""),
                     survey.stations if survey else None,
                 )
+                figures |= maps.files(paths, solution, board) if paths else {}
+        crs = survey.crs if survey else None
         files = {
-            f"model.{ending}": model_encoder(ending, A.grid)(solution.x, A.grid, "model")
+            f"model.{ending}": model_encoder(ending, A.grid, crs)(solution.x, A.grid, "model")
             for ending in ["npy", *self.job.exports]
         }
-        if "mod" in self.job.exports:
-            files["model.msh"] = ubc_mesh(A.grid)
+        if paths:
+            files["velocity.csv"] = paths.csv(solution).encode()
+        files |= {f"model.{k}": v for k, v in companions(self.job.exports, A.grid, crs).items()}
         report = page.report(self.job.report.title, self.job.report.notes, self.record, figures)
         pictures = {f"figures/{name}.png": content for name, content in figures.items()}
         return {**files, "report.html": report.encode(), **pictures}
@@ -136,7 +141,7 @@ class Stages:
     def _earlier(self, stores: list[str | None]) -> tuple[Json, Files] | None:
         """The latest run, if it had these inputs and options, and stores with these contents."""
         options = self.job.model_dump(include={"compress", "svd", "report", "exports"})
-        if self.job.survey is None:
+        if self.job.matrix is not None:
             del options["report"]["holdout"]  # So that a job of format 1 keeps its key.
         options["solve"] = _as_in_format_1(self.job.solve.options())
         known = *self.record["inputs"].values(), *stores
@@ -266,14 +271,15 @@ class Stages:
         options = {name: value for name, value in options.items() if name not in unused}
         with self._stage("checkerboard") as stage:
             with muted_warnings():  # They would be read as doubts about the real model.
-                board = checkerboard(M, size=None if size is True else size, **options)
+                test = inputs.paths._checkerboard if inputs.paths else checkerboard
+                board = test(M, size=None if size is True else size, **options)
             if not board.solution.converged:
                 warn("The checkerboard test did not converge, so it may show too little.")
             stage["correlation"] = board.correlation
         return board
 
     def _hold_out(self, inputs: Inputs, M: Operator, S: LowRank | None, r: Solution) -> None:
-        survey, share = inputs.survey, self.job.report.holdout
+        survey, share = inputs.survey or inputs.paths, self.job.report.holdout
         if not (survey and r.converged) or share is False or (not share and survey._too_few):
             return
         options = self._options(inputs, S, **({"rank": r.plan.rank} if r.plan else {}))

@@ -14,18 +14,21 @@ from terasolve.drivers.options import Options
 from terasolve.drivers.outline import outline
 from terasolve.drivers.solution import Solution
 from terasolve.drivers.solve import solve
-from terasolve.errors import TerasolveError, warn
+from terasolve.errors import TerasolveError
 from terasolve.facts import Described
 from terasolve.formats.dem import read_dem
 from terasolve.formats.models import write_model
 from terasolve.opening import open_matrix
 from terasolve.operators.operator import Operator
-from terasolve.problems.geometry import points, prism_grid
+from terasolve.problems.geometry import points
 from terasolve.problems.scattered import is_quicker
-from terasolve.problems.survey import below, cell_sizes, depth_weights, ground_between
-from terasolve.spaces.grid import GridLike
+from terasolve.problems.survey import cell_sizes, depth_weights, ground_between
+from terasolve.spaces.grid import Grid, GridLike
+from terasolve.spaces.product import Product
 from terasolve.store.location import PathLike, StorageOptions
-from terasolve.surveys import mesh, readings
+from terasolve.surveys import readings
+from terasolve.surveys.mesh import Ground
+from terasolve.surveys.meshing import cells_under
 from terasolve.surveys.physics import Physics
 from terasolve.surveys.piling import check_piling
 from terasolve.surveys.projection import placed, refuse_degrees
@@ -73,7 +76,9 @@ class Survey(Described):
         In metres, as in `problems.survey_grid`. Padding cells grow outward by the factor
         ``growth``, and deep layers by its root. What is left out is chosen to suit the stations;
         but with both ``cell`` and ``depth``, cells are even and there is no padding by default.
-    grid : Grid, optional
+    mesh : {"tensor", "octree"}
+        An octree has ``cell`` under the stations, doubling away from them. It has no FFT.
+    grid : Grid or Mesh, optional
         In their place. Unless it has a mask, cells above the ground are left out.
     exponent : float, optional
         Of the depth weights: 0.8 for gravity and 1.4 for magnetics by default.
@@ -82,7 +87,8 @@ class Survey(Described):
     storage_options : dict, optional
     **physics
         For `problems.magnetic`: ``intensity``, ``inclination`` and ``declination``. With longitude
-        and latitude, the declination is from true north.
+        and latitude, the declination is from true north, as is that of a ``magnetisation``.
+        For either field, a ``component``, on the axes of the map.
 
     Attributes
     ----------
@@ -92,7 +98,7 @@ class Survey(Described):
         Easting, northing and upward, on the map ``crs``.
     rows : array
         The row of the given columns that each reading is from.
-    grid : Grid
+    grid : Grid or Mesh
     crs : pyproj.CRS or None
 
     Examples
@@ -129,6 +135,7 @@ class Survey(Described):
         depth: float | None = None,
         padding: float | None = None,
         growth: float | None = None,
+        mesh: str = "tensor",
         grid: GridLike | None = None,
         exponent: float | None = None,
         fft: bool | None = None,
@@ -148,22 +155,12 @@ class Survey(Described):
         if longitude is None:
             size = None if cell is None else float(cell_sizes(cell)[1:].min())
             refuse_degrees(places, columns.get("upward", 0 * east), size if grid is None else 1e-3)
-        ground = self._ground(topography, place, storage_options)
+        ground = self._ground(topography, place, storage_options, east, north)
         lift = checks.number("height", height, zero=True)
         footing = columns["upward"] - lift if ground is None else ground(east, north)
         self.stations = np.column_stack([east, north, columns.get("upward", footing + lift)])
-        clearance = self.stations[:, 2] - footing
-        footing, self._sizes = np.column_stack([east, north, footing]), None
-        if grid is None:
-            usual = float(np.median(clearance))
-            self._sizes = mesh.Sizes.suiting(self.stations, usual, cell, depth, padding, growth)
-            grid = mesh.tensor_grid(footing, ground, self._sizes)
-        self.grid = prism_grid(grid)
-        if ground is not None:
-            _check_clearance(clearance, self.grid._widths[0].min())
-            self.grid = mesh.under(self.grid, ground, self.stations)
-        elif self.grid.active is None:
-            self.grid = below(self.grid, footing)
+        footing, sizes = np.column_stack([east, north, footing]), (cell, depth, padding, growth)
+        self.grid, self._sizes = cells_under(self.stations, footing, ground, grid, mesh, sizes)
 
         self.b = columns["b"]
         self.sigma = readings.errors(self.b, columns.get("sigma"), percent)
@@ -174,13 +171,18 @@ class Survey(Described):
             readings.check_repeats(readings.sites(*same), self.b, self.sigma)
         self._physics, self._fft = kind.turned(places.turn), fft
         decay = kind.decay if exponent is None else exponent
-        self.weights = depth_weights(self.stations, self.grid, exponent=decay)
+        weights = depth_weights(self.stations, self.grid, exponent=decay)
+        self.weights = np.tile(weights, kind.properties)
 
-    def _ground(self, given: Any, place: Any, options: StorageOptions) -> mesh.Ground | None:
+    def _ground(
+        self, given: Any, place: Any, options: StorageOptions, *stations: Array
+    ) -> Ground | None:
         if given is None:
             return None
         if isinstance(given, str | os.PathLike):
-            return functools.partial(read_dem(given, options).heights, crs=self.crs)
+            dem = read_dem(given, options)
+            dem.check_covers(stations[0], stations[1], self.crs)
+            return functools.partial(dem.heights, crs=self.crs)
         known = points("topography", given)
         on_map = place(known[:, 0], known[:, 1], onto=self.crs)
         known[:, 0], known[:, 1] = on_map.easting, on_map.northing
@@ -191,7 +193,8 @@ class Survey(Described):
         """By FFT if that is asked for, is exact, or is the quicker way."""
         A = self._physics.operator(self.stations, self.grid, self._fft)
         by_rows = self._fft is None and all(block.explicit for block in A._blocks)
-        if by_rows and self._may_interpolate and is_quicker(self.stations, self.grid):
+        may = by_rows and self._may_interpolate
+        if may and isinstance(self.grid, Grid) and is_quicker(self.stations, self.grid):
             return self._physics.operator(self.stations, self.grid, True)
         return A
 
@@ -216,7 +219,9 @@ class Survey(Described):
 
     def write_model(self, path: PathLike, model: ArrayLike, **options: Any) -> None:
         """`terasolve.write_model`, on the survey's grid and with its CRS."""
-        write_model(path, model, self.grid, crs=self.crs, **options)
+        count = self._physics.properties
+        space = self.grid if count == 1 else Product([self.grid] * count)
+        write_model(path, model, space, crs=self.crs, **options)
 
     def _options(self, given: dict[str, Any]) -> dict[str, Any]:
         own = {"sigma": self.sigma, "nuisance": self.nuisance}
@@ -280,11 +285,3 @@ def check_choices(
         raise TerasolveError("The stations' heights and the topography say all, so drop height.")
     if grid is not None and any(sizes):
         raise TerasolveError("Give either a grid, or cell, depth, padding and growth to make one.")
-
-
-def _check_clearance(clearance: Array, thickness: float) -> None:
-    if (buried := clearance < -thickness).any():
-        warn(
-            f"{buried.sum():,} station(s) are up to {-clearance.min():.0f} m below the topography. "
-            "Unless they are in boreholes, check that both heights have the same datum."
-        )
