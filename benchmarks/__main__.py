@@ -31,6 +31,7 @@ SUITE = {
     "scattered": "airborne.against_rows",
     "simpeg": "surveys.against_simpeg",
     "joint": "joint.joint",
+    "australia": "tomography.australia",
     "luiken": "sparsity.luiken",
     "solvers": "methods.solvers",
     "others": "methods.others",

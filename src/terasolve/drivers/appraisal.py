@@ -17,6 +17,7 @@ from terasolve.arrays import Array, norm, spans
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.memory import MemoryLike
 from terasolve.drivers.posterior import posterior_std, resolution
+from terasolve.drivers.sola import Averages, sola
 from terasolve.drivers.solution import Solution
 from terasolve.drivers.solve import solve
 from terasolve.errors import TerasolveError
@@ -31,12 +32,14 @@ from terasolve.spaces.mesh import Mesh
 from terasolve.spaces.space import Space
 
 __all__ = [
+    "Averages",
     "Recovery",
     "checkerboard",
     "checkerboards",
     "coverage",
     "posterior_std",
     "resolution",
+    "sola",
     "spike",
 ]
 

@@ -135,10 +135,10 @@ class _Posterior:
                 yield np.eye(n, width, -batch.start, dtype) if self.exact else self.signs(n, width)
                 shown.advance(width)
 
-    def solve(self, rights: Array) -> Array:
+    def solve(self, rights: Array, rtol: float = _RTOL) -> Array:
         """H⁻¹ of each column."""
         problem, solver = self._problem, Iterative(self._problem.settings)
-        goal = Goal(1e-6 if self.exact else _RTOL, problem.goal.max_iterations)
+        goal = Goal(1e-6 if self.exact else rtol, problem.goal.max_iterations)
         with problem.matrix.operator._own_threads():
             if self.damping:
                 precondition, zeros = solver.precondition(self.objective), 0 * self.objective.d

@@ -20,10 +20,11 @@ from terasolve.job.loading import JobFile
 from terasolve.job.sources import Sources
 from terasolve.job.spec import Matrix
 from terasolve.job.survey import read_survey
+from terasolve.job.tomography import read_paths
 from terasolve.objective.penalty import Penalty
 from terasolve.opening import open_matrix
 from terasolve.operators.operator import Operator
-from terasolve.surveys import Survey, readings
+from terasolve.surveys import Survey, Tomography, readings
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Inputs:
     survey: Survey | None
     #: For `solve`, apart from the operators that the job's own stages give it.
     options: dict[str, Any]
+    paths: Tomography | None = None
 
     def fingerprints(self) -> dict[str, str | None]:
         """Of the matrix, the other operators and the vectors; and of any other option with files.
@@ -80,11 +82,14 @@ def read_inputs(file: JobFile) -> Inputs:
         dtype=job.matrix and job.matrix.dtype,
     )
     read, values = sources.vector, sources.values
-    weights = prior = survey = None
+    weights = prior = survey = paths = None
     if job.survey is not None:
         survey = read_survey(file, sources)
         A, b, sigma = survey.A, survey.b, survey.sigma
         weights = None if job.solve.covariance else survey.weights
+    elif job.tomography is not None:
+        paths = read_paths(job.tomography, job.data, sources)
+        A, b, sigma = paths.A, paths.b, paths.sigma
     else:
         assert job.matrix is not None
         A = _open(job.matrix, file, None if job.matrix.active is None else read(job.matrix.active))
@@ -108,6 +113,8 @@ def read_inputs(file: JobFile) -> Inputs:
         raise TerasolveError(f"report.checkerboard needs a size for each axis: {', '.join(axes)}.")
     keys = {name: value for name, value in job.solve_keys.items() if value is not True}
     options = kinds.opened(keys, sources, A, weights) | {"sigma": sigma, "prior": prior}
+    if paths:
+        options |= {"prior": 1 / paths.reference, "roughness": paths.roughness}
     _check_sizes(options, Reader(A, LocalRunner(), file.storage_options), n)
     if job.model.weights is None or kinds.lends_weights(keys):
         options["weights"] = (
@@ -118,7 +125,7 @@ def read_inputs(file: JobFile) -> Inputs:
     if survey and not job.compress:
         asked = {"rtol": job.solve.rtol, "refine": job.solve.refine or None}
         options |= survey._accuracy(asked, focusing=bool(job.outline().focusing))
-    return Inputs(A, b, sigma, weights, survey, options)
+    return Inputs(A, b, sigma, weights, survey, options, paths)
 
 
 def planning(file: JobFile, A: Operator) -> dict[str, Any]:
@@ -129,6 +136,8 @@ def planning(file: JobFile, A: Operator) -> dict[str, Any]:
     is not the model's accuracy.
     """
     job, focusing = file.job, file.job.outline().focusing
+    if job.tomography:
+        return {}
     if job.compress or job.svd or job.solve.rank or A._deviation() or (focusing and job.solve.rtol):
         return {}
     rtol = job.solve.rtol or (None if job.takes_factors or focusing else RTOL)

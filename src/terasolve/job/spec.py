@@ -22,6 +22,7 @@ from terasolve.job.tables import (
     passes,
     with_keys,
 )
+from terasolve.job.tomography import Paths, with_defaults
 from terasolve.lowrank.svd import check_method
 from terasolve.objective.penalty import Penalty
 from terasolve.solvers.choice import METHODS
@@ -67,6 +68,11 @@ class Survey(Table):
     depth: Positive | None = None
     padding: NonNegative | None = None
     growth: Annotated[float, Field(ge=1, le=3)] | None = None
+    mesh: Literal["tensor", "octree"] = "tensor"
+    component: str | None = None
+    magnetisation: (
+        Literal["vector"] | Annotated[list[Finite], Field(min_length=2, max_length=2)] | None
+    ) = None
     fft: bool | None = None
     #: Of the depth weights.
     exponent: NonNegative | None = None
@@ -202,6 +208,7 @@ class Job(Table):
     exports: list[Literal["csv", "nc", "vtr", "vtk", "vtu", "mod"]] = Field(default=[])
     matrix: Matrix | None = None
     survey: Survey | None = None
+    tomography: Paths | None = None
     data: Data
     model: Model = Model()
     compress: Compress | None = None
@@ -210,6 +217,11 @@ class Job(Table):
     report: Report = Report()
     cluster: Cluster = Cluster()
     storage_options: dict[str, Any] | None = Field(default=None, repr=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_defaults(cls, content: Any) -> Any:
+        return with_defaults(content)
 
     @field_validator("format_version")
     @classmethod
@@ -254,8 +266,8 @@ class Job(Table):
     @model_validator(mode="after")
     def _stages_fit_together(self) -> Self:
         solve = self.solve
-        if (self.matrix is None) == (self.survey is None):
-            raise ValueError("Give either a [matrix] table or a [survey] table.")
+        if [self.matrix, self.survey, self.tomography].count(None) != 2:
+            raise ValueError("Give either a [matrix] table or a [survey] table, or [tomography].")
         weights = [solve.damping, solve.smoothing, *(term.weight for term in solve.penalties or ())]
         trusting = {*weights, solve.truncation} & set(rules.NEED_SIGMA)
         if (trusting or solve.outliers) and self.data.sigma is None:
@@ -263,7 +275,7 @@ class Job(Table):
         unplanned = passes(lambda: self.takes_factors) and self.compress is not None
         if (unplanned or solve.preconditioner) and self.svd is None:
             raise ValueError("[solve] uses low-rank factors, so add an [svd] table.")
-        if self.report.holdout and self.survey is None:
+        if self.report.holdout and self.matrix is not None:
             raise ValueError("holdout is for the stations of a [survey].")
         if self.survey and self.survey.fft and (self.compress or self.svd):
             raise ValueError("By FFT no rows are stored, so drop fft, or [compress] and [svd].")

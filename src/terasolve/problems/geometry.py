@@ -8,6 +8,7 @@ from terasolve.errors import TerasolveError
 from terasolve.fingerprint import fingerprint
 from terasolve.spaces.given import as_space
 from terasolve.spaces.grid import Grid, GridLike
+from terasolve.spaces.mesh import Mesh
 
 
 def points(name: str, given: ArrayLike, axes: int = 3) -> Array:
@@ -36,18 +37,20 @@ def pairs(sources: ArrayLike, receivers: ArrayLike, axes: int) -> tuple[Array, A
     return start, end
 
 
+def unit_vectors(degrees: Array) -> Array:
+    """From rows of longitude and latitude."""
+    east, north = np.radians(degrees).T
+    flat = np.cos(north)
+    return np.column_stack([flat * np.cos(east), flat * np.sin(east), np.sin(north)])
+
+
 def path_ends(sources: ArrayLike, receivers: ArrayLike) -> tuple[Array, Array]:
     """Longitudes and latitudes in degrees as unit vectors, for paths along the minor arc."""
     ends = []
     for given in pairs(sources, receivers, 2):
         if (np.abs(given[:, 1]) > 90).any():
             raise TerasolveError("A latitude is beyond 90°. Give (longitude, latitude) in degrees.")
-        east, north = np.radians(given).T
-        ends.append(
-            np.column_stack(
-                [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-            )
-        )
+        ends.append(unit_vectors(given))
     undefined = np.linalg.norm(np.cross(ends[0], ends[1]), axis=1) < 1e-9
     if undefined.any():
         raise TerasolveError(f"The ends of path {undefined.argmax()} coincide or are antipodes.")
@@ -65,6 +68,16 @@ def prism_grid(grid: GridLike) -> Grid:
     return space
 
 
-def version_of(physics: str, grid: Grid, *arrays: Array) -> str:
+def prism_cells(grid: GridLike) -> Grid | Mesh:
+    """The same, or a mesh of prisms."""
+    space = as_space(grid)
+    if not isinstance(space, Mesh):
+        return prism_grid(space)
+    if space.widths is None or space.centers.shape[1] != 3:
+        raise TerasolveError(f"{space} is not of 3-D prisms: make it with Mesh.from_prisms.")
+    return space
+
+
+def version_of(physics: str, grid: Grid | Mesh, *arrays: Array) -> str:
     """A name that changes whenever the rows would."""
     return fingerprint(physics, grid._fingerprint, *arrays)

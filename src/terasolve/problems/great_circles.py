@@ -44,28 +44,55 @@ def great_circle_rays(sources: ArrayLike, receivers: ArrayLike, grid: GridLike) 
     return ray_operator(functools.partial(_Arcs, start, end), EARTH_RADIUS * angles, grid, version)
 
 
+class Arcs:
+    """Minor arcs between unit vectors. Each is start · cos t + across · sin t, up to its angle."""
+
+    def __init__(self, start: Array, end: Array) -> None:
+        pole = np.cross(start, end)
+        sine = np.linalg.norm(pole, axis=1)[:, None]
+        self.start, self.end, self.across = start, end, np.cross(pole / sine, start)
+        self.angle = np.arctan2(sine, np.sum(start * end, axis=1)[:, None])
+        self._highest = np.arctan2(self.across[:, 2:], start[:, 2:])
+
+    def at_parallels(self, latitudes: Array) -> Array:
+        """Both t at which each whole circle meets each parallel, or NaN."""
+        top = np.hypot(self.across[:, 2:], self.start[:, 2:])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            aside = np.arccos(np.sin(np.radians(latitudes)) / top)
+        return np.hstack([self._highest - aside, self._highest + aside]) % (2 * np.pi)
+
+    def places(self, paths: Array, t: Array) -> tuple[Array, Array]:
+        """Longitudes and latitudes."""
+        x, y, z = self.start[paths].T * np.cos(t) + self.across[paths].T * np.sin(t)
+        return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+    def extent(self) -> tuple[float, float, float, float]:
+        """South, north, west and width of the least box that holds them all."""
+        paths, angle = np.arange(len(self.start)), self.angle[:, 0]
+        steps = 0 * angle, angle, np.minimum(self._highest[:, 0] % np.pi, angle)
+        (first, last, _), north = zip(*(self.places(paths, t) for t in steps), strict=True)
+        turn = (last - first + 180) % 360 - 180
+        wests = (first + np.minimum(turn, 0) + 180) % 360 - 180
+        order = np.argsort(wests)
+        wests, reached = wests[order], np.maximum.accumulate((wests + np.abs(turn))[order])
+        gaps = wests - np.maximum(np.r_[-np.inf, reached[:-1]], reached[-1] - 360)
+        return np.min(north), np.max(north), wests[gaps.argmax()], 360 - max(gaps.max(), 0)
+
+
 @dataclass(frozen=True)
 class _Arcs:
-    """An arc is start · cos t + across · sin t."""
-
     start: Array
     end: Array
     grid: Grid
 
     def __call__(self, first: int, stop: int) -> Sparse:
         assert self.grid.edges is not None
-        start, end = self.start[first:stop], self.end[first:stop]
-        pole = np.cross(start, end)
-        sine = np.linalg.norm(pole, axis=1)[:, None]
-        across = np.cross(pole / sine, start)
-        angle = np.arctan2(sine, np.sum(start * end, axis=1)[:, None])
-        north, east = map(np.radians, self.grid.edges)
+        arcs = Arcs(self.start[first:stop], self.end[first:stop])
+        start, across, angle = arcs.start, arcs.across, arcs.angle
+        east = np.radians(self.grid.edges[1])
         normals = np.array([-np.sin(east), np.cos(east), 0 * east])
         meridians = np.arctan2(-start @ normals, across @ normals) % np.pi
-        highest = np.arctan2(across[:, 2:], start[:, 2:])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            aside = np.arccos(np.sin(north) / np.hypot(across[:, 2:], start[:, 2:]))
-        parallels = np.hstack([highest - aside, highest + aside]) % (2 * np.pi)
+        parallels = arcs.at_parallels(self.grid.edges[0])
         steps = angle * sorted_steps(np.hstack([meridians, parallels]) / angle)
         t = (steps[:, 1:] + steps[:, :-1]) / 2
         x, y, z = (start[:, [a]] * np.cos(t) + across[:, [a]] * np.sin(t) for a in range(3))

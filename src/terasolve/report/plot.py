@@ -18,6 +18,7 @@ from terasolve.errors import TerasolveError
 from terasolve.opening import open_matrix
 from terasolve.operators.lowrank import LowRank
 from terasolve.report.canvas import new_figure
+from terasolve.report.maps import tomography
 from terasolve.report.slices import slices
 from terasolve.report.stations import stations
 from terasolve.store.location import PathLike
@@ -25,7 +26,7 @@ from terasolve.store.location import PathLike
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "fit", "lcurve", "picard", "slices", "spectrum", "stations"]
+__all__ = ["convergence", "fit", "lcurve", "picard", "slices", "spectrum", "stations", "tomography"]
 
 _MOST_POINTS = 20_000
 _WEIGHED = {"damping": "weighted model", "truncation": "weighted model", "smoothing": "roughness"}
