@@ -21,26 +21,6 @@ def on_the_ground(count, rng, height=2.0):
     return np.column_stack([east, north, ground(east, north) + height])
 
 
-@dataclasses.dataclass
-class OctreeRows:
-    """Prism gravity in mGal (Nagy, Papp and Benedek, 2000), with each corner evaluated once."""
-
-    stations: np.ndarray
-    nodes: np.ndarray
-    #: Shape (8, n): each cell's corners, with east running fastest, then north.
-    corners: np.ndarray
-
-    def __call__(self, start, stop):
-        rows = np.empty((stop - start, self.corners.shape[1]), "float32")
-        signs = 6.6743e-6 * np.array([-1, 1, 1, -1, 1, -1, -1, 1])
-        for row, station in zip(rows, self.stations[start:stop], strict=True):
-            x, y, z = self.nodes - station[:, None]
-            r = np.sqrt(x * x + y * y + z * z)
-            values = x * np.log(y + r) + y * np.log(x + r) - z * np.arctan(x * y / (z * r))
-            row[:] = signs @ values[self.corners]
-        return rows
-
-
 def workload_O(stations=8192):
     """The matrix and its weights. The mesh is discretize's, and so is the order of the columns."""
     import discretize
@@ -54,12 +34,7 @@ def workload_O(stations=8192):
     tree.finalize()
     depths = ground(*tree.cell_centers.T[:2]) - tree.cell_centers[:, 2]
     mesh = ts.Mesh.from_discretize(tree, active=depths > 0)
-    sides = np.array([[i, j, k] for k in (-0.5, 0.5) for j in (-0.5, 0.5) for i in (-0.5, 0.5)])
-    points = (mesh.centers + sides[:, None] * mesh.widths).reshape(-1, 3)
-    nodes, corners = np.unique(points.round(6), axis=0, return_inverse=True)
-    places = on_the_ground(stations, np.random.default_rng(0))
-    rows = OctreeRows(places, np.ascontiguousarray(nodes.T), corners.reshape(8, -1))
-    A = ts.from_rows(rows, shape=(stations, mesh.columns), dtype="float32", grid=mesh)
+    A = ts.problems.gravity(on_the_ground(stations, np.random.default_rng(0)), mesh)
     return A, np.sqrt(mesh.volumes) * (depths[depths > 0] + 15) ** -0.8
 
 

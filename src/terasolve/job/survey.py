@@ -9,7 +9,6 @@ from terasolve.errors import TerasolveError
 from terasolve.formats.meshes import named_grid
 from terasolve.job.loading import JobFile
 from terasolve.job.sources import Sources
-from terasolve.spaces.grid import Grid
 from terasolve.surveys import Survey
 
 _NUMBERS, _LABELS = ("longitude", "latitude", "easting", "northing", "upward"), ("lines", "offsets")
@@ -35,11 +34,6 @@ def read_survey(file: JobFile, sources: Sources) -> Survey:
     if "grid" in keys:
         active = sources.vector(keys.pop("active")) if "active" in keys else None
         keys["grid"] = named_grid(file.path(keys["grid"]), active, (), None, file.storage_options)
-        if not isinstance(keys["grid"], Grid):
-            raise TerasolveError(
-                f"A [survey] computes its rows on a tensor grid, and {job.survey.grid} is not one. "
-                "Give the matrix for that mesh in [matrix]."
-            )
     b = sources.column(data.b)
     b = data.scale * (b - (np.nanmean(b) if isinstance(data.offset, str) else data.offset))
     sigma = None if data.sigma is None else abs(data.scale) * sources.column(data.sigma)

@@ -13,33 +13,41 @@ from terasolve.operators.sources import from_rows
 from terasolve.operators.toeplitz import Toeplitz
 from terasolve.problems.geometry import version_of
 from terasolve.problems.lattices import Axis, Levels, lattice
+from terasolve.problems.meshed import AtNodes, MeshRows
 from terasolve.problems.prisms import Corners, PrismRows
 from terasolve.problems.scattered import interpolated
 from terasolve.spaces.grid import Grid
+from terasolve.spaces.mesh import Mesh
 
 #: How far from the lattice a coordinate may be, in cells: little more than its rounding.
 _SLACK = 1e-9
 #: An FFT product costs about as much for each point of its lattice as this many computed entries.
 _ENTRIES_A_POINT = 16
 #: The exponents of the depth weights for each field (Hogue, 2020, §4.5.3).
-DECAYS = {"gravity": 0.8, "magnetic": 1.4}
+DECAYS = {"gravity": 0.8, "magnetic": 1.4, "gradient": 1.4}
 
 
 def prism_operator(
-    physics: str, corners: Corners, stations: Array, grid: Grid, dtype: DTypeLike, fft: bool | None
+    physics: str,
+    corners: Corners,
+    at_nodes: AtNodes,
+    stations: Array,
+    grid: Grid | Mesh,
+    dtype: DTypeLike,
+    fft: bool | None,
 ) -> Operator:
-    """``physics`` names all that ``corners`` depends on."""
+    """``physics`` names all that ``corners`` depends on. ``at_nodes`` is the same for a mesh."""
     kind = checks.matrix_dtype(dtype)
     if kind.kind == "c":
         raise TerasolveError(f"A potential field is real, so dtype cannot be {kind}.")
+    shape, version = (len(stations), grid.columns), version_of(physics, grid, stations)
+    if isinstance(grid, Mesh):
+        if fft:
+            raise TerasolveError(f"fft=True needs a tensor grid, not {grid}. Compress its rows.")
+        on_mesh = MeshRows(at_nodes, stations, grid, kind)
+        return from_rows(on_mesh, shape=shape, dtype=kind, grid=grid, version=version)
     make = PrismRows(corners, stations, grid, kind)
-    rows = from_rows(
-        make,
-        shape=(len(stations), grid.columns),
-        dtype=kind,
-        grid=grid,
-        version=version_of(physics, grid, stations),
-    )
+    rows = from_rows(make, shape=shape, dtype=kind, grid=grid, version=version)
     origin = replace(rows._origin, kind="block-Toeplitz matrix", in_memory=True, immutable=True)
     steps = None if fft is False else _whole_steps(stations, grid)
     if steps is None:

@@ -12,13 +12,16 @@ from numpy.typing import ArrayLike
 from terasolve import checks
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
-from terasolve.problems.geometry import points, prism_grid
+from terasolve.problems.geometry import points, prism_cells, prism_grid
 from terasolve.spaces.grid import Grid, GridLike
+from terasolve.spaces.mesh import Mesh
 
 #: Far more than any machine solves for, so the cell size must be in other units.
 _MOST_CELLS = 2e9
 #: Up to so many points on the ground are all joined into triangles.
 _MANY = 50_000
+#: The top of a mesh is mapped with at most so many pixels a side.
+_PIXELS = 512
 
 
 def survey_grid(
@@ -136,8 +139,42 @@ def depth_weights(stations: ArrayLike, grid: GridLike, *, exponent: float) -> Ar
     >>> depth_weights([[0, 0, 0]], Grid.from_edges([0, -2, -4], [0, 1], [0, 1]), exponent=1)
     array([1.        , 0.33333333])
     """
-    grid = prism_grid(grid)
-    places, edges = points("stations", stations), grid.edges
+    cells, places = prism_cells(grid), points("stations", stations)
+    if isinstance(cells, Mesh):
+        depth, volumes = _mesh_depths(places, cells), cells._sizes.prod(axis=1)
+    else:
+        depth, volumes = _grid_depths(places, cells), cells.volumes
+    weights = depth ** -checks.number("exponent", exponent, zero=True) * np.sqrt(volumes)
+    return np.asarray(weights / weights.max())
+
+
+def _mesh_depths(places: Array, mesh: Mesh) -> Array:
+    low, high = mesh.centers - mesh._sizes / 2, mesh.centers + mesh._sizes / 2
+    start, span = low[:, :2].min(axis=0), high[:, :2].max(axis=0) - low[:, :2].min(axis=0)
+    shape = np.minimum(np.rint(span / mesh._sizes[:, :2].min(axis=0)), _PIXELS).astype(int)
+    pixel, level = span / shape, mesh.centers[:, 2]
+
+    def pixels(where: Array, shift: float = 0.0) -> Array:
+        return np.asarray(np.clip((where[:, :2] - start) / pixel + shift, 0, shape - 1), int)
+
+    ground, order = np.full(shape, high[:, 2].min()), np.argsort(high[:, 2])
+    boxes = np.hstack([pixels(low, 1e-3), pixels(high, -1e-3) + 1])[order].tolist()
+    for (west, south, east, north), top in zip(boxes, high[order, 2], strict=True):
+        ground[west:east, south:north] = top
+    clearance = np.median(places[:, 2] - ground[tuple(pixels(places).T)])
+    # Depths within a factor of √2 share one smoothing.
+    steps = np.rint(2 * np.log2(np.maximum(np.median(ground) - level, pixel.min() / 8)))
+    smooth, own = np.empty(level.size), pixels(mesh.centers)
+    for step in np.unique(steps):
+        smoothed = scipy.ndimage.gaussian_filter(
+            ground, 2 ** (step / 2 - 1) / pixel, mode="nearest"
+        )
+        smooth[steps == step] = smoothed[tuple(own[steps == step].T)]
+    return np.asarray(max(clearance, 0) + np.maximum(smooth, high[:, 2]) - level)
+
+
+def _grid_depths(places: Array, grid: Grid) -> Array:
+    edges = grid.edges
     assert edges is not None
     upward, northing, easting = grid.centers
     tops = np.maximum(edges[0][1:], edges[0][:-1])[:, None, None]
@@ -151,6 +188,4 @@ def depth_weights(stations: ArrayLike, grid: GridLike, *, exponent: float) -> Ar
         reach = max(np.median(ground) - level, 0) / 2 / widths
         smooth = scipy.ndimage.gaussian_filter(ground, reach, mode="nearest")
         layer[:] = np.maximum(smooth - level, top - level)
-    depth = grid.to_columns(max(clearance, 0) + under)
-    weights = depth ** -checks.number("exponent", exponent, zero=True) * np.sqrt(grid.volumes)
-    return np.asarray(weights / weights.max())
+    return grid.to_columns(max(clearance, 0) + under)

@@ -34,7 +34,8 @@ class Sizes:
     cell: Array
     depth: float
     padding: float
-    growth: float
+    #: None for an octree.
+    growth: float | None
 
     @classmethod
     def suiting(
@@ -65,12 +66,14 @@ class Sizes:
     def __str__(self) -> str:
         return (
             f"cell = [{', '.join(f'{size:g}' for size in self.cell)}], depth = {self.depth:.0f}, "
-            f"padding = {self.padding:.0f}, growth = {self.growth:g}"
+            f"padding = {self.padding:.0f}, "
+            + (f"growth = {self.growth:g}" if self.growth else 'mesh = "octree"')
         )
 
 
 def tensor_grid(footing: Array, ground: Ground | None, sizes: Sizes) -> Grid:
     """All cells, for stations whose ground is ``footing``. ``ground`` may rise higher nearby."""
+    assert sizes.growth is not None
     even, own = sizes.growth == 1, {"cell": sizes.cell.tolist(), "depth": sizes.depth}
     upward, *level = survey_edges(footing, **own, padding=sizes.padding if even else 0)
     for axis, width in enumerate([] if even else sizes.cell[1:]):

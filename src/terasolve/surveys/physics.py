@@ -7,8 +7,12 @@ from terasolve import checks, problems
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
 from terasolve.operators.operator import Operator
+from terasolve.problems.gravity import COMPONENTS as OF_GRAVITY
 from terasolve.problems.gridded import DECAYS
+from terasolve.problems.magnetic import COMPONENTS as OF_MAGNETICS
+from terasolve.problems.magnetic import directions
 from terasolve.spaces.grid import Grid
+from terasolve.spaces.mesh import Mesh
 
 _INDUCING = ("intensity", "inclination", "declination")
 _LABELS = {"gravity": "density contrast (kg/m³)", "magnetic": "susceptibility (SI)"}
@@ -22,28 +26,44 @@ class Physics:
     keywords: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        checks.choice("field", self.name, DECAYS)
+        checks.choice("field", self.name, _LABELS)
         if {key in self.keywords for key in _INDUCING} != {self.name == "magnetic"}:
             raise TerasolveError(
                 "A magnetic survey, and only that, needs intensity, inclination and declination."
             )
+        if "component" in self.keywords:
+            known = OF_GRAVITY if self.name == "gravity" else OF_MAGNETICS
+            checks.choice("component", self.keywords["component"], known)
+        if "magnetisation" in self.keywords:
+            if self.name != "magnetic":
+                raise TerasolveError("Only a magnetic survey has a magnetisation.")
+            directions(self.keywords["magnetisation"])
+
+    @property
+    def properties(self) -> int:
+        """How many each cell has."""
+        return 3 if isinstance(self.keywords.get("magnetisation"), str) else 1
 
     @property
     def decay(self) -> float:
         """The default exponent of the depth weights."""
-        return DECAYS[self.name]
+        gradient = self.name == "gravity" and self.keywords.get("component", "z") != "z"
+        return DECAYS["gradient" if gradient else self.name]
 
     @property
     def label(self) -> str:
-        return _LABELS[self.name]
+        return "effective " * ("magnetisation" in self.keywords) + _LABELS[self.name]
 
     def turned(self, degrees: float) -> "Physics":
         """For a map whose north is so far clockwise of the north that the angles count from."""
         if not degrees or self.name != "magnetic":
             return self
-        declination = (self.keywords["declination"] - degrees + 180) % 360 - 180
-        return replace(self, keywords=self.keywords | {"declination": declination})
+        turned = {"declination": (self.keywords["declination"] - degrees + 180) % 360 - 180}
+        if "magnetisation" in self.keywords and self.properties == 1:
+            inclination, declination = self.keywords["magnetisation"]
+            turned["magnetisation"] = inclination, (declination - degrees + 180) % 360 - 180
+        return replace(self, keywords=self.keywords | turned)
 
-    def operator(self, stations: Array, grid: Grid, fft: bool | None) -> Operator:
+    def operator(self, stations: Array, grid: Grid | Mesh, fft: bool | None) -> Operator:
         A: Operator = getattr(problems, self.name)(stations, grid, fft=fft, **self.keywords)
         return A

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from terasolve.arrays import Array
 from terasolve.errors import warn
 from terasolve.spaces.grid import Grid
+from terasolve.spaces.mesh import Mesh
 
 #: Along an axis with fewer cells, every body is at an edge.
 _FEWEST = 6
@@ -15,9 +16,9 @@ _PILED = 1.2
 _SIDES = (("south", "north"), ("west", "east"))
 
 
-def check_piling(x: Array, prior: ArrayLike | None, grid: Grid, stations: Array) -> None:
+def check_piling(x: Array, prior: ArrayLike | None, grid: Grid | Mesh, stations: Array) -> None:
     """Warn if the anomaly is strongest where the grid ends."""
-    if np.shape(x) != (grid.columns,):
+    if isinstance(grid, Mesh) or np.shape(x) != (grid.columns,):
         return
     anomaly = x - np.ravel(0 if prior is None else prior)
     piled = [name for name, ratio in _ratios(anomaly, grid, stations).items() if ratio > _PILED]
