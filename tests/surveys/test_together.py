@@ -27,10 +27,19 @@ def even(cells=12):
     return ts.Grid.from_edges(np.linspace(0, -350, 8), *2 * [np.linspace(0, 600, cells + 1)])
 
 
+def gradients(grid, x):
+    """Forward and backward, by NumPy, on even cells."""
+    parts = []
+    for axis, centers in enumerate(grid.centers):
+        steps = np.diff(grid.to_cells(x), axis=axis) / (centers[1] - centers[0])
+        places = np.arange(centers.size)
+        parts.append([steps.take(places - back, axis, mode="clip") for back in (0, 1)])
+    return np.stack(parts, axis=-1)
+
+
 def integral(grid, a, b):
-    """Of |∇a × ∇b|², by NumPy, on even cells."""
-    slopes = [np.stack(np.gradient(grid.to_cells(x), *grid.centers), axis=-1) for x in (a, b)]
-    return grid.volumes[0] * np.sum(np.cross(*slopes) ** 2)
+    """Of |∇a × ∇b|²."""
+    return grid.volumes[0] / 2 * np.sum(np.cross(gradients(grid, a), gradients(grid, b)) ** 2)
 
 
 def test_the_operator_is_the_cross_product():
@@ -68,8 +77,8 @@ def test_the_result_is_stationary_with_a_trend_and_a_prior():
     surveys, _ = pair(0, grid, trend=1)
     options = [{"prior": prior, "rtol": 1e-7} for prior in priors]
     r = ts.surveys.joint(*surveys, options=options, strength=2, change=1e-4, rounds=100)
-    steep = [sum(g**2 for g in np.gradient(grid.to_cells(s.x), *grid.centers)) for s in r.apart]
-    most = grid.volumes[0] * np.sum(steep[0] * steep[1])
+    steep = [np.sum(gradients(grid, s.x) ** 2, axis=-1) for s in r.apart]
+    most = grid.volumes[0] / 2 * np.sum(steep[0] * steep[1])
     for k, (survey, own, prior) in enumerate(zip(surveys, r.together, priors, strict=True)):
         x, held, w = own.x, r.together[1 - k].x, np.ravel(survey.weights)
         size = np.sum((w * (r.apart[k].x - prior)) ** 2)

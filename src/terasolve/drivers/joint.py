@@ -26,7 +26,7 @@ from terasolve.objective.penalty import Penalty
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.spaces.cross_gradient import CrossGradient
 
-STRENGTH, CHANGE, ROUNDS = 10.0, 0.01, 30
+STRENGTH, CHANGE, ROUNDS = 3.0, 0.01, 30
 #: How near χ² is brought to 1, and in how many solves at most.
 _FIT, _TRIES = 0.002, 12
 #: The rounds stop long before a closer solve would tell.

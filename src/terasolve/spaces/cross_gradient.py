@@ -12,16 +12,20 @@ from terasolve.spaces.space import Faces, Space
 
 
 class CrossGradient:
-    """Of Gallardo and Meju (2003), at the centres of a grid's active cells."""
+    """Of Gallardo and Meju (2003), in a grid's active cells.
+
+    Half of each cell takes forward differences and half takes backward ones. Central differences
+    would be blind to a checkerboard, and the models would grow one.
+    """
 
     def __init__(self, grid: Space) -> None:
         faces = grid._geometry()[0] if isinstance(grid, Grid) else []
-        self._slopes = [_slope(along, grid.columns) for along in faces if along.first.size]
+        self._slopes = [_slopes(along, grid.columns) for along in faces if along.first.size]
         if len(self._slopes) < 2:
             raise TerasolveError(
                 f"A cross-gradient needs a Grid with neighbours along two axes or more, not {grid}."
             )
-        self._volumes = grid.volumes
+        self._volumes = np.tile(grid.volumes / 2, 2)
 
     def beside(self, held: Array) -> scipy.sparse.csr_array:
         """B, for which ‖B x‖² is the integral of |∇x × ∇held|²."""
@@ -40,12 +44,13 @@ class CrossGradient:
         return float(np.sum((self.beside(b) @ a) ** 2)) / (self.most(a, b) or 1.0)
 
 
-def _slope(faces: Faces, columns: int) -> scipy.sparse.csr_array:
-    """Along one axis: the difference of a cell's two neighbours, or of itself and its only one."""
-    cells = np.arange(columns)
-    before, after = cells.copy(), cells.copy()
-    before[faces.second], after[faces.first] = faces.first, faces.second
-    span = np.bincount(np.r_[faces.first, faces.second], np.tile(faces.distances, 2), columns)
-    inverse = np.divide(1, span, out=np.zeros(columns), where=span > 0)
-    places = np.tile(cells, 2), np.r_[after, before]
-    return scipy.sparse.csr_array((np.r_[inverse, -inverse], places), shape=(columns, columns))
+def _slopes(faces: Faces, columns: int) -> scipy.sparse.csr_array:
+    """Along one axis: each cell's forward difference, then its backward one, or its only one."""
+    count = faces.first.size
+    rows, inverse = np.arange(count), 1 / faces.distances
+    entries = np.r_[inverse, -inverse], (np.tile(rows, 2), np.r_[faces.second, faces.first])
+    across = scipy.sparse.csr_array(entries, shape=(count + 1, columns))
+    forward, backward = np.full((2, columns), count)  # The empty row, for a cell with no neighbour.
+    forward[faces.second] = backward[faces.first] = rows
+    forward[faces.first] = backward[faces.second] = rows
+    return across[np.r_[forward, backward]]
