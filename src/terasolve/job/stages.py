@@ -43,6 +43,7 @@ from terasolve.store.location import asking_once
 from terasolve.store.secrets import scrubbed
 from terasolve.surveys.piling import check_piling
 from terasolve.surveys.survey import HOLDOUT
+from terasolve.surveys.vectors import by_suffix
 
 _PACKAGES = ("terasolve", "numpy", "scipy", "dask", "distributed", "zarr", "numba")
 #: The losses under which the model is linear in the data.
@@ -113,9 +114,11 @@ class Stages:
             refined = self.job.solve.refine or solution.chi2_from == "matrix"
             board = self._checkerboard(inputs, M, S, solution)
             self._hold_out(inputs, M, S, solution)
+            cells = survey.grid if survey else A.grid
+            models = by_suffix(solution.x, cells)
             with self._stage("figures"):
                 figures = page.figures(
-                    solution,
+                    replace(solution, x=np.resize(models[""], solution.x.shape)),
                     S,
                     None if paths else board,
                     inputs.b,
@@ -128,12 +131,14 @@ class Stages:
                 figures |= maps.files(paths, solution, board) if paths else {}
         crs = survey.crs if survey else None
         files = {
-            f"model.{ending}": model_encoder(ending, A.grid, crs)(solution.x, A.grid, "model")
-            for ending in ["npy", *self.job.exports]
+            f"model{suffix}.{ending}": model_encoder(ending, cells, crs)(values, cells, "model")
+            for ending in self.job.exports
+            for suffix, values in models.items()
         }
+        files["model.npy"] = model_encoder("npy", A.grid)(solution.x, A.grid, "model")
         if paths:
             files["velocity.csv"] = paths.csv(solution).encode()
-        files |= {f"model.{k}": v for k, v in companions(self.job.exports, A.grid, crs).items()}
+        files |= {f"model.{k}": v for k, v in companions(self.job.exports, cells, crs).items()}
         report = page.report(self.job.report.title, self.job.report.notes, self.record, figures)
         pictures = {f"figures/{name}.png": content for name, content in figures.items()}
         return {**files, "report.html": report.encode(), **pictures}
@@ -283,9 +288,15 @@ class Stages:
         if not (survey and r.converged) or share is False or (not share and survey._too_few):
             return
         options = self._options(inputs, S, **({"rank": r.plan.rank} if r.plan else {}))
-        with self._stage("holdout") as stage:
-            found = survey._held_out(M, options, r, share or HOLDOUT)
-            stage.update(rms=found.rms, spread=found.spread, chi2=found.chi2, facts=found._facts())
+        try:
+            with self._stage("holdout") as stage:
+                found = survey._held_out(M, options, r, share or HOLDOUT)
+                stage.update({name: getattr(found, name) for name in ("rms", "spread", "chi2")})
+                stage["facts"] = found._facts()
+        except InfrastructureError:
+            raise
+        except TerasolveError as error:  # The model itself is finished, and is not to be lost.
+            warn(f"No readings were held out. {error}")
 
     def _predicted(self, M: Operator, inputs: Inputs, solution: Solution) -> Array:
         if solution._residual is not None:

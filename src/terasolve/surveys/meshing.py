@@ -36,6 +36,7 @@ def cells_under(
             return mesh, Sizes(sizes.cell, sizes.depth, sizes.padding, None)
         grid = tensor_grid(footing, ground, sizes)
     cells = prism_cells(grid)
+    _check_place(cells, stations)
     if isinstance(cells, Mesh):
         _check_clearance(clearance, cells._sizes[:, 2].min())
         return mesh_under(cells.centers, cells._sizes, ground, footing, stations), None
@@ -43,6 +44,20 @@ def cells_under(
         return (below(cells, footing) if cells.active is None else cells), sizes
     _check_clearance(clearance, cells._widths[0].min())
     return under(cells, ground, stations), sizes
+
+
+def _check_place(cells: Grid | Mesh, stations: Array) -> None:
+    """Cells that are farther from the stations than either is wide are on another map."""
+    places = cells.centers.T if isinstance(cells, Mesh) else (cells.edges or ())[::-1]
+    ours, theirs = (np.array([[v.min(), v.max()] for v in own[:2]]) for own in (stations.T, places))
+    gap = np.maximum(ours[:, 0] - theirs[:, 1], theirs[:, 0] - ours[:, 1]).max()
+    if gap > np.ptp([ours, theirs], axis=2).max():
+        form = "easting {:,.0f} to {:,.0f} and northing {:,.0f} to {:,.0f}"
+        raise TerasolveError(
+            f"The stations lie at {form.format(*ours.flat)}, but the grid at "
+            f"{form.format(*theirs.flat)}. It must be in metres, on the stations' map: give that "
+            "map as crs."
+        )
 
 
 def _check_clearance(clearance: Array, thickness: float) -> None:

@@ -24,7 +24,6 @@ from terasolve.problems.geometry import points
 from terasolve.problems.scattered import is_quicker
 from terasolve.problems.survey import cell_sizes, depth_weights, ground_between
 from terasolve.spaces.grid import Grid, GridLike
-from terasolve.spaces.product import Product
 from terasolve.store.location import PathLike, StorageOptions
 from terasolve.surveys import readings
 from terasolve.surveys.mesh import Ground
@@ -33,6 +32,7 @@ from terasolve.surveys.physics import Physics
 from terasolve.surveys.piling import check_piling
 from terasolve.surveys.projection import placed, refuse_degrees
 from terasolve.surveys.validation import HeldOut, chosen_rows, held_out
+from terasolve.surveys.vectors import by_suffix
 
 #: By FFT the model is about this far from the true rows' own, so it is solved for no more closely.
 FFT_RTOL = 1e-3
@@ -219,9 +219,11 @@ class Survey(Described):
 
     def write_model(self, path: PathLike, model: ArrayLike, **options: Any) -> None:
         """`terasolve.write_model`, on the survey's grid and with its CRS."""
-        count = self._physics.properties
-        space = self.grid if count == 1 else Product([self.grid] * count)
-        write_model(path, model, space, crs=self.crs, **options)
+        stem, dot, ending = os.fspath(path).rpartition(".")
+        whole = self._physics.properties == 1
+        parts = {"": np.asarray(model)} if whole else by_suffix(np.asarray(model), self.grid)
+        for suffix, values in parts.items():
+            write_model(stem + suffix + dot + ending, values, self.grid, crs=self.crs, **options)
 
     def _options(self, given: dict[str, Any]) -> dict[str, Any]:
         own = {"sigma": self.sigma, "nuisance": self.nuisance}
