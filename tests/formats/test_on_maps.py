@@ -1,15 +1,14 @@
 """A survey's files: exports with a CRS, columns with gaps, and elevation models."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pyproj
 import pytest
 import xarray as xr
 from PIL import Image
+from typer.testing import CliRunner
 
 import terasolve as ts
+from terasolve.cli import app
 from terasolve.errors import TerasolveError, TerasolveWarning
 from terasolve.formats.dem import read_dem
 from terasolve.job.sources import Sources
@@ -130,14 +129,14 @@ def test_a_job_with_a_dem_and_gaps(tmp_path):
     ]
     (tmp_path / "s.csv").write_text("\n".join(["line,lon,lat,up,g", *rows, "L1,-69,-22,700,NA"]))
     (tmp_path / "job.toml").write_text(
+        'format_version = 1\noutput = "out"\n'
         'exports = ["csv", "nc"]\n[survey]\nfield = "gravity"\nlongitude = "s.csv:lon"\n'
         'latitude = "s.csv:lat"\nupward = "s.csv:up"\noffsets = "s.csv:line"\n'
         'topography = "a.tif"\ncell = 500\ndepth = 2000\n[data]\nb = "s.csv:g"\nsigma = 0.02\n'
     )
-    done = subprocess.run(
-        [sys.executable, "-m", "terasolve", "run", "job.toml"], cwd=tmp_path, capture_output=True
-    )
-    assert done.returncode == 0, done.stderr.decode()
-    (prj,) = tmp_path.rglob("model.prj")
+    with pytest.warns(TerasolveWarning, match="1 row.s. are left out"):
+        done = CliRunner().invoke(app, ["run", str(tmp_path / "job.toml")])
+    assert done.exit_code == 0, done.output
+    prj = next(tmp_path.rglob("model.prj"))
     assert pyproj.CRS(prj.read_text()).to_epsg() == 32719
     assert pyproj.CRS(xr.open_dataset(prj.with_suffix(".nc")).crs.crs_wkt) == UTM

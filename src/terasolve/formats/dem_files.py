@@ -155,7 +155,7 @@ def _geotiff(location: Location) -> Heights:
         raise TerasolveError(f"{location} has no coordinates, or is rotated. Use gdalwarp on it.")
     listed = np.reshape(tags.get(_KEYS, ()), (-1, 4))[1:].tolist()
     keys = {key: value for key, elsewhere, _, value in listed if not elsewhere}
-    z = raw.astype(np.float32)
+    z: Array = raw.astype(np.float32)
     if _NODATA in tags:
         with np.errstate(over="ignore"):
             z[z == np.float32(tags[_NODATA])] = np.nan
