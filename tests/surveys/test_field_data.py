@@ -85,6 +85,8 @@ def test_degrees_given_as_metres_are_refused(stations, mGal, more):
         ({"easting": [0, 900], "northing": [0, 900], "percent": 2}, "needs sigma as a floor"),
         ({"easting": [0, 900], "northing": [0, 900], "trend": 1}, "over half as many terms"),
         ({"easting": [0, 900], "northing": [0, 900], "intensity": 5e4}, "and only that"),
+        ({"easting": [0, 900], "northing": [0, 900], "topo": "a.tif"}, "Unknown keyword"),
+        ({"easting": [0, 900], "northing": [0, 900], "grid": BODY}, "on the stations' map"),
         ({"easting": [np.nan, 900], "northing": [0, np.nan]}, "No row has all its values"),
     ],
 )
@@ -180,3 +182,18 @@ def test_a_flown_survey_from_a_table_in_degrees(rng):
     swapped = {{"longitude": "easting", "latitude": "northing"}.get(k, k): keys[k] for k in keys}
     with pytest.raises(ts.TerasolveError, match="in degrees, not metres"):
         ts.run(job | {"survey": swapped})
+
+
+def test_a_dense_profile_gets_cells_that_reach_deep():
+    survey = Survey("gravity", np.ones(3000), easting=7.0 * np.arange(3000), northing=0, upward=0)
+    assert (survey.grid.columns < 600_000, survey.grid.edges[0][-1] < -2000) == (True, True)
+
+
+def test_a_job_keeps_its_model_if_nothing_can_be_held_out(stations, mGal):
+    np.save("s.npy", np.column_stack([stations, mGal, np.ones(200)]))
+    names = "easting", "northing", "upward", "b", "lines"
+    keys = {name: f"s.npy:{number}" for number, name in enumerate(names)}
+    job = {"format_version": 1, "output": "out", "data": {"b": keys.pop("b"), "sigma": 0.02}}
+    job |= {"report": {"holdout": 0.1, "checkerboard": False}}
+    with pytest.warns(ts.TerasolveWarning, match="No readings were held out.* leaves nothing"):
+        assert ts.run(job | {"survey": keys | {"field": "gravity", "height": 1}}).converged

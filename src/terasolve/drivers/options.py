@@ -181,7 +181,7 @@ class Options:
         if self.nuisance is not None and self.misfit not in (None, "l2"):
             raise TerasolveError(
                 "A trend, offsets or nuisance are fitted by least squares, so they do not go with "
-                f"misfit={self.misfit!r}. Use outliers=3 against wrong data."
+                f"misfit={self.misfit!r}. Use outliers, best with damping='gcv'."
             )
         if self.drift is not None and self.covariance is None:
             raise TerasolveError("drift needs a covariance.")

@@ -26,7 +26,7 @@ from terasolve.job.tomography import Paths, with_defaults
 from terasolve.lowrank.svd import check_method
 from terasolve.objective.penalty import Penalty
 from terasolve.solvers.choice import METHODS
-from terasolve.surveys.physics import Physics
+from terasolve.surveys.physics import KEYWORDS, Physics
 from terasolve.surveys.survey import check_choices
 
 FORMAT_VERSION = 1
@@ -91,7 +91,7 @@ class Survey(Table):
         heights = given.get("upward", self.downward), self.topography, self.height
         sizes = self.cell, self.depth, self.padding, self.growth
         passes(check_choices, pair, *heights, self.grid, sizes)
-        passes(Physics, self.field, given)
+        passes(Physics, self.field, {key: given[key] for key in KEYWORDS if key in given})
         return self
 
 

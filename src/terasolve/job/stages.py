@@ -22,7 +22,7 @@ from terasolve.drivers.options import Options
 from terasolve.drivers.outline import outline
 from terasolve.drivers.solution import Solution
 from terasolve.drivers.solve import solve
-from terasolve.errors import if_usable, muted_warnings, warn
+from terasolve.errors import InfrastructureError, TerasolveError, if_usable, muted_warnings, warn
 from terasolve.fingerprint import fingerprint, joint_fingerprint
 from terasolve.formats.models import companions, model_encoder
 from terasolve.job.clusters import cluster_for

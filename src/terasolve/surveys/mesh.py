@@ -21,6 +21,8 @@ _GAPS_A_CELL = 1.4
 _ROUND = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8])
 #: Sizes that are chosen give no more columns of cells than this, and no more depth in cells.
 _MOST_COLUMNS, _DEEPEST = 200_000, 60
+#: Nor more cells along a profile.
+_MOST_ALONG = 500
 #: Padding that is chosen grows by this factor a cell. Layers grow by its root.
 _GROWTH = 1.3
 #: Layers keep their thickness for so many below the lowest ground.
@@ -52,7 +54,7 @@ class Sizes:
         if chosen and not spans.any():
             raise TerasolveError("All stations are at one place, so give cell and depth.")
         if cell is None:
-            least = (spans.prod() / _MOST_COLUMNS) ** 0.5
+            least = max((spans.prod() / _MOST_COLUMNS) ** 0.5, spans.max() / _MOST_ALONG)
             width = _rounded(max(_GAPS_A_CELL * _usual_gap(stations), 1.25 * clearance, least))
             cell = [width / 2, width, width]
         sizes = cell_sizes(cell)

@@ -15,6 +15,7 @@ from terasolve.spaces.grid import Grid
 from terasolve.spaces.mesh import Mesh
 
 _INDUCING = ("intensity", "inclination", "declination")
+KEYWORDS = (*_INDUCING, "component", "magnetisation")
 _LABELS = {"gravity": "density contrast (kg/m³)", "magnetic": "susceptibility (SI)"}
 
 
@@ -27,6 +28,8 @@ class Physics:
 
     def __post_init__(self) -> None:
         checks.choice("field", self.name, _LABELS)
+        for key in self.keywords:
+            checks.choice("keyword of a field", key, KEYWORDS)
         if {key in self.keywords for key in _INDUCING} != {self.name == "magnetic"}:
             raise TerasolveError(
                 "A magnetic survey, and only that, needs intensity, inclination and declination."

@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from terasolve.drivers.options import Options
 from terasolve.drivers.outline import outline
 from terasolve.drivers.solution import Solution
 from terasolve.drivers.solve import solve
-from terasolve.errors import TerasolveError
+from terasolve.errors import TerasolveError, warn
 from terasolve.facts import Described
 from terasolve.formats.dem import read_dem
 from terasolve.formats.models import write_model
@@ -156,6 +157,8 @@ class Survey(Described):
             size = None if cell is None else float(cell_sizes(cell)[1:].min())
             refuse_degrees(places, columns.get("upward", 0 * east), size if grid is None else 1e-3)
         ground = self._ground(topography, place, storage_options, east, north)
+        if lines is not None and ground is None and not height:
+            warn("The ground is taken to be at the lines' own height. Give height or topography.")
         lift = checks.number("height", height, zero=True)
         footing = columns["upward"] - lift if ground is None else ground(east, north)
         self.stations = np.column_stack([east, north, columns.get("upward", footing + lift)])
@@ -195,7 +198,8 @@ class Survey(Described):
         by_rows = self._fft is None and all(block.explicit for block in A._blocks)
         may = by_rows and self._may_interpolate
         if may and isinstance(self.grid, Grid) and is_quicker(self.stations, self.grid):
-            return self._physics.operator(self.stations, self.grid, True)
+            with suppress(TerasolveError):  # If it cannot reach its error, the rows serve.
+                return self._physics.operator(self.stations, self.grid, True)
         return A
 
     def solve(self, **options: Any) -> Solution:

@@ -8,6 +8,7 @@ import numpy as np
 from terasolve import checks
 from terasolve.arrays import Array
 from terasolve.cluster.dask_runner import choose_runner
+from terasolve.drivers.arguments import nuisance_operator
 from terasolve.drivers.options import Options
 from terasolve.drivers.outline import outline
 from terasolve.drivers.solution import Solution
@@ -83,7 +84,7 @@ def held_out(
     passes = A._passes(choose_runner(given.client, given.memory), resident=0)
     misses = b - passes.forward(other.x[:, None])[:, 0]
     if other.nuisance is not None:
-        misses -= options["nuisance"] @ other.nuisance
+        misses -= nuisance_operator(options["nuisance"], given.storage_options) @ other.nuisance
     sigma = np.broadcast_to(1.0 if given.sigma is None else given.sigma, b.shape)[rows]
     misses = misses[rows]
     if offsets is not None:
