@@ -37,7 +37,7 @@ from terasolve.opening import open_matrix
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
 from terasolve.operators.verify import damage
-from terasolve.report import maps, page
+from terasolve.report import page
 from terasolve.store.chunks import Json
 from terasolve.store.location import asking_once
 from terasolve.store.secrets import scrubbed
@@ -120,15 +120,15 @@ class Stages:
                 figures = page.figures(
                     replace(solution, x=np.resize(models[""], solution.x.shape)),
                     S,
-                    None if paths else board,
+                    board,
                     inputs.b,
                     inputs.sigma,
                     inputs.weights,
                     self._predicted(A if refined else M, inputs, solution),
                     self.job.report.label or (survey._physics.label if survey else ""),
                     survey.stations if survey else None,
+                    paths=paths,
                 )
-                figures |= maps.files(paths, solution, board) if paths else {}
         crs = survey.crs if survey else None
         files = {
             f"model{suffix}.{ending}": model_encoder(ending, cells, crs)(values, cells, "model")

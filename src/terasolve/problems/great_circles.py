@@ -59,7 +59,7 @@ class Arcs:
         top = np.hypot(self.across[:, 2:], self.start[:, 2:])
         with np.errstate(divide="ignore", invalid="ignore"):
             aside = np.arccos(np.sin(np.radians(latitudes)) / top)
-        return np.hstack([self._highest - aside, self._highest + aside]) % (2 * np.pi)
+        return np.asarray(np.hstack([self._highest - aside, self._highest + aside]) % (2 * np.pi))
 
     def places(self, paths: Array, t: Array) -> tuple[Array, Array]:
         """Longitudes and latitudes."""

@@ -7,7 +7,7 @@ import numpy as np
 from terasolve.arrays import Array
 from terasolve.drivers.appraisal import Recovery
 from terasolve.drivers.solution import Solution
-from terasolve.report.canvas import new_figure, png
+from terasolve.report.canvas import new_figure
 from terasolve.surveys.tomography import Tomography
 
 if TYPE_CHECKING:
@@ -47,8 +47,3 @@ def tomography(paths: Tomography, solution: Solution, board: Recovery | None = N
         axes.set(title=title, xlabel="longitude (°)", ylabel="latitude (°)")
     figure.axes[0].plot(*paths.stations.T, "k^", markersize=1.5, markeredgewidth=0)
     return figure
-
-
-def files(paths: Tomography, solution: Solution, board: Recovery | None) -> dict[str, bytes]:
-    """The report's figure of the model."""
-    return {"model": png(tomography(paths, solution, board))}

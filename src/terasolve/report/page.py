@@ -14,6 +14,7 @@ from terasolve.operators.lowrank import LowRank
 from terasolve.report import plot
 from terasolve.report.canvas import png
 from terasolve.store.chunks import Json
+from terasolve.surveys.tomography import Tomography
 
 _HEADINGS = {
     "model": "Model",
@@ -52,9 +53,13 @@ def figures(
     predicted: Array | None,
     label: str,
     stations: Array | None = None,
+    paths: Tomography | None = None,
 ) -> dict[str, bytes]:
     """Every figure that can be drawn of a solve, as PNG."""
-    drawn = {"model": plot.slices(solution.x, solution.grid, label=label)}
+    if paths is None:
+        drawn = {"model": plot.slices(solution.x, solution.grid, label=label)}
+    else:
+        drawn = {"model": plot.tomography(paths, solution, board)}
     if predicted is not None:
         drawn["fit"] = plot.fit(b, predicted, sigma=sigma)
     if predicted is not None and stations is not None:
@@ -69,7 +74,7 @@ def figures(
             "spectrum": plot.spectrum(S),
             "picard": plot.picard(S, b, sigma=sigma, weights=weights),
         }
-    if board is not None:
+    if board is not None and paths is None:
         drawn["checkerboard"] = plot.slices(
             {"true": board.true, "recovered": board.x}, solution.grid
         )
