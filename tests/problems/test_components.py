@@ -50,3 +50,14 @@ def test_an_octree_survey_fits_a_gradient(rng):
     assert (octree_of(survey.grid)[1] >= 0).sum() == survey.grid.columns
     with pytest.raises(ts.TerasolveError, match="needs a tensor grid"):
         ts.problems.gravity(survey.stations, survey.grid, fft=True)
+
+
+def test_a_vector_is_written_as_its_amplitude_and_components():
+    places = dict(zip(["easting", "northing", "upward"], STATIONS.T + 100, strict=True))
+    survey = ts.surveys.Survey(
+        "magnetic", np.ones(6), **places, **FIELD, grid=GRID, magnetisation="vector"
+    )
+    assert survey.A.shape[1] == survey.weights.size == 3 * GRID.columns
+    survey.write_model("m.npy", np.repeat([2.0, -3, 6], GRID.columns))
+    found = [np.load(f"m{part}.npy")[0] for part in ("", "_east", "_north", "_down")]
+    assert found == [7, 2, -3, 6]

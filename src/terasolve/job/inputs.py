@@ -98,7 +98,7 @@ def read_inputs(file: JobFile) -> Inputs:
         floor = None if data.sigma is None else abs(data.scale) * values(data.sigma)
         sigma = readings.errors(b, floor, data.percent)
     for ending in job.exports:
-        model_encoder(ending, A.grid)
+        model_encoder(ending, survey.grid if survey else A.grid)
     n = A.shape[1]
     if job.model.weights is not None:
         weights = checks.positive_vector(
