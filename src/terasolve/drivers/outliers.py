@@ -11,7 +11,7 @@ from terasolve.drivers.statement import Problem
 from terasolve.errors import TerasolveError
 from terasolve.objective.losses import Square
 from terasolve.objective.terms import Term
-from terasolve.operators.maps import Detrended
+from terasolve.operators.nuisance import Detrended
 from terasolve.solvers.solver import Goal
 
 _MOST_ROUNDS = 8

@@ -13,7 +13,8 @@ from terasolve.errors import TerasolveError
 from terasolve.objective import losses
 from terasolve.objective.features import CONCAVE, CONVEX, L1, NOT_QUADRATIC, features
 from terasolve.objective.terms import Objective, Term
-from terasolve.operators.maps import NO_SKETCH, Explicit, Factor
+from terasolve.operators.maps import Explicit, Factor
+from terasolve.operators.nuisance import NO_SKETCH
 from terasolve.solvers import choice
 
 #: The solvers within a step of focusing, and the rule that each has by default.

@@ -24,7 +24,7 @@ from terasolve.drivers.solution import HISTORY, Solution
 from terasolve.drivers.statement import Problem, checked_data, state
 from terasolve.errors import warn
 from terasolve.objective.losses import HUBER, Ball
-from terasolve.operators.maps import Detrended
+from terasolve.operators.nuisance import Detrended
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.solvers.choice import METHODS

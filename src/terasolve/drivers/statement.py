@@ -21,7 +21,8 @@ from terasolve.errors import TerasolveError, warn
 from terasolve.objective.losses import Ball, Box, Gaussian, Range
 from terasolve.objective.terms import Objective, Term
 from terasolve.operators.lowrank import LowRank
-from terasolve.operators.maps import Composed, Detrended, Factor, Matrix
+from terasolve.operators.maps import Composed, Factor, Matrix
+from terasolve.operators.nuisance import Detrended
 from terasolve.operators.operator import Operator
 from terasolve.solvers.solver import Goal, Settings
 

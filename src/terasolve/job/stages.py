@@ -30,6 +30,7 @@ from terasolve.job.history import Files, History
 from terasolve.job.inputs import Inputs, planning, read_inputs
 from terasolve.job.kinds import KIND_OF, idle
 from terasolve.job.loading import JobFile
+from terasolve.job.record import as_in_format_1, without_secrets
 from terasolve.job.spec import FORMAT_VERSION
 from terasolve.lowrank.svd import svd
 from terasolve.objective.losses import Gaussian, Leading, Range, Square
@@ -40,7 +41,6 @@ from terasolve.operators.verify import damage
 from terasolve.report import page
 from terasolve.store.chunks import Json
 from terasolve.store.location import asking_once
-from terasolve.store.secrets import scrubbed
 from terasolve.surveys.piling import check_piling
 from terasolve.surveys.survey import HOLDOUT
 from terasolve.surveys.vectors import by_suffix
@@ -50,15 +50,6 @@ _PACKAGES = ("terasolve", "numpy", "scipy", "dask", "distributed", "zarr", "numb
 _LINEAR = (Square, Gaussian, Leading, Range)
 #: What the record says of a stage that had nothing to do.
 _SKIPPED = {"skipped": True, "seconds": 0.0, "rows_read": 0, "warm_start": False}
-#: The keys of [solve] that a run's key holds even if they are left out, with their values then.
-_FORMAT_1 = {
-    **dict.fromkeys(["damping", "roughness", "outliers", "method", "truncation", "rank", "bounds"]),
-    **dict.fromkeys(
-        ["wavelet", "radius", "coupling", "inner", "constraint", "covariance", "drift"]
-    ),
-    **{"smoothing": 0.0, "preconditioner": False, "refine": False, "norm": 2, "smoothing_norm": 2},
-    **{"rtol": 1e-6, "max_iterations": None, "seed": 0},
-}
 
 
 class Stages:
@@ -74,7 +65,7 @@ class Stages:
             "status": "running",
             "started": datetime.now(UTC).isoformat(timespec="seconds"),
             "versions": {"python": platform.python_version(), **{n: version(n) for n in _PACKAGES}},
-            "options": _without_secrets(options),
+            "options": without_secrets(options),
             "key": None,
             "stages": {},
             "warnings": [],
@@ -148,7 +139,7 @@ class Stages:
         options = self.job.model_dump(include={"compress", "svd", "report", "exports"})
         if self.job.matrix is not None:
             del options["report"]["holdout"]  # So that a job of format 1 keeps its key.
-        options["solve"] = _as_in_format_1(self.job.solve.options())
+        options["solve"] = as_in_format_1(self.job.solve.options())
         known = *self.record["inputs"].values(), *stores
         self.record["key"] = joint_fingerprint(*known, fingerprint(options, version("terasolve")))
         return self.history.reusable(self.record["key"])
@@ -322,23 +313,3 @@ class Stages:
 
     def _store(self, name: str) -> tuple[str, dict[str, Any]]:
         return (self.history.root / name).url, {"storage_options": self.file.storage_options}
-
-
-def _as_in_format_1(keys: Json) -> Json:
-    """[solve] for a run's key, such that a job of format 1 keeps the key that it had."""
-    keys = _FORMAT_1 | keys
-    if keys["smoothing_norm"] in (1, 2):
-        keys["smoothing_norm"] = int(keys["smoothing_norm"])
-    if keys["roughness"] and len(keys["roughness"]) == 1:
-        keys["roughness"] = keys["roughness"]["operator"]
-    return keys
-
-
-def _without_secrets(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_secrets(inner) for key, inner in value.items()}
-    if isinstance(value, list):
-        return list(map(_without_secrets, value))
-    if isinstance(value, float) and not np.isfinite(value):
-        return str(value)  # JSON has no infinity.
-    return scrubbed(value) if isinstance(value, str) else value

@@ -1,6 +1,5 @@
 """Operators made ready for a solve: scaled, held, or composed, with one fused product."""
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,16 +10,12 @@ import scipy.sparse
 
 from terasolve.arrays import Array, Sparse, adjoint_of, norm, spans
 from terasolve.cluster.runner import Runner
-from terasolve.errors import TerasolveError
 from terasolve.operators.block import Basis
 from terasolve.operators.explicit import explicit_blocks
-from terasolve.operators.nuisance import Nuisance
 from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Passes
 from terasolve.operators.scaled import Diagonal, scaled
 from terasolve.operators.sparse import as_sparse
-
-NO_SKETCH = "A trend, offsets or nuisance need the matrix itself: method='iterative', and no rank."
 
 
 class LinearMap(ABC):
@@ -146,36 +141,6 @@ class Matrix(LinearMap):
         known = self.operator._deviation()
         parts = filter(None, (known, known and known.source))
         return [OperatorError(self.beside(d.operator, runner, 0), d.share, d.mend) for d in parts]
-
-
-@dataclass(frozen=True, eq=False)
-class Detrended(Matrix):
-    """A matrix whose products have lost what these columns can fit, so `fused` takes two passes."""
-
-    columns: Sparse
-
-    @functools.cached_property
-    def nuisance(self) -> Nuisance:
-        return Nuisance(self.columns, self.precision)
-
-    def unfitted(self, d: Array) -> Array:
-        return self.nuisance.removed(d)
-
-    fused = LinearMap.fused
-
-    def forward(self, z: Array) -> Array:
-        return self.unfitted(super().forward(z))
-
-    def adjoint(self, y: Array) -> Array:
-        return super().adjoint(self.unfitted(y))
-
-    def both(self, z: Array, y: Array) -> tuple[Array, Array]:
-        plain = Matrix(self.operator, self.passes, self.precision, self.weights)
-        image, back = plain.both(z, self.unfitted(y))
-        return self.unfitted(image), back
-
-    def as_operator(self) -> Operator:
-        raise TerasolveError(NO_SKETCH)
 
 
 class Explicit(LinearMap):

@@ -21,7 +21,7 @@ class CrossGradient:
     def __init__(self, grid: Space) -> None:
         faces = grid._geometry()[0] if isinstance(grid, Grid) else []
         self._slopes = [_slopes(along, grid.columns) for along in faces if along.first.size]
-        if len(self._slopes) < 2:
+        if len(self._slopes) < 2 or not isinstance(grid, Grid):
             raise TerasolveError(
                 f"A cross-gradient needs a Grid with neighbours along two axes or more, not {grid}."
             )
