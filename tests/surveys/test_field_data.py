@@ -197,3 +197,14 @@ def test_a_job_keeps_its_model_if_nothing_can_be_held_out(stations, mGal):
     job |= {"report": {"holdout": 0.1, "checkerboard": False}}
     with pytest.warns(ts.TerasolveWarning, match="No readings were held out.* leaves nothing"):
         assert ts.run(job | {"survey": keys | {"field": "gravity", "height": 1}}).converged
+
+
+def test_a_remanent_declination_is_from_true_north_too(stations):
+    longitude, latitude = moved(*stations[:5].T[:2], 4326)
+    true_north = longitude.mean() + np.zeros(2), latitude.mean() + np.array([0, 1e-3])
+    turn = np.degrees(np.arctan2(*np.diff(moved(*true_north, UTM, 4326)).ravel()))
+    places = {"longitude": longitude, "latitude": latitude, "upward": stations[:5, 2], "grid": BODY}
+    A = Survey("magnetic", np.ones(5), **places, **FIELD, declination=7, magnetisation=(20, 80)).A
+    turned = {"declination": 7 + turn, "magnetisation": (20, 80 + turn)}
+    expected = dense(ts.problems.magnetic(stations[:5], BODY, **FIELD, **turned))
+    assert (abs(turn) > 0.3, distance(dense(A), expected) < 1e-4) == (True, True)
