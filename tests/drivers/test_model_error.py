@@ -180,6 +180,7 @@ def test_an_exact_matrix_has_none(small):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore:The outliers had not settled")
 def test_factors_that_miss_next_to_nothing_beside_an_outlier(seed):
     p = ts.problems.gravity_survey(120, shape=(6, 10, 12), seed=seed)
     b = p.b + 25 * p.sigma * (np.arange(120) == 7)

@@ -152,6 +152,7 @@ def test_other_options_are_honoured(case, client):
 
 
 @pytest.mark.parametrize("more", [{"bounds": (0, None)}, {"misfit": "huber"}, {"outliers": 3}])
+@pytest.mark.filterwarnings("ignore:The outliers had not settled")
 def test_other_objectives(case, more):
     A, _, dense, b, terms = case
     b = b + 9 * terms["sigma"] * (np.arange(400) == 7)

@@ -15,6 +15,7 @@ import scipy.sparse
 from dask.system import CPU_COUNT
 from distributed import Client
 from oracles import distance, entries, random
+from processes import wait_until
 
 import terasolve as ts
 from terasolve.drivers.appraisal import coverage
@@ -219,8 +220,8 @@ def test_failures_keep_their_cause_and_leave_no_scratch(matrix, cluster, scratch
             ts.convert(A, "A.zarr", memory=MEMORY)
         assert len(open_files(scratch)) == 1
         del A
-        gc.collect()
-        assert not open_files(scratch)
+        # The other tasks let go of their rows once the client's loop has cancelled them.
+        wait_until(lambda: (gc.collect(), not open_files(scratch))[1], 10)
         scratch.rmdir()
         with pytest.raises(ts.InfrastructureError, match="Cannot spill to"):
             ts.convert(unturned, "A.zarr", memory=MEMORY)

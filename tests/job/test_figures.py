@@ -47,7 +47,7 @@ def test_figures_read_no_rows_for_a_residual_that_the_solve_has(survey, kind, mo
 
     monkeypatch.setattr(Watched, "read", counted)
     monkeypatch.setattr(stages, "solve", solved)
-    monkeypatch.setattr(page, "figures", lambda *given: drawn.append(given[6]) or {})
+    monkeypatch.setattr(page, "figures", lambda *given, **_: drawn.append(given[6]) or {})
     job = {
         "format_version": 1,
         "output": "out",

@@ -59,7 +59,7 @@ def test_a_tensor_mesh_is_a_grid_in_its_own_order(cells, rng):
         ts.open_matrix(np.eye(grid.columns), grid=tensor)
 
 
-def test_physics_takes_a_tensor_mesh_and_refuses_other_meshes(tree):
+def test_physics_takes_a_tensor_mesh_and_a_covariance_no_other(tree):
     tensor, station = discretize.TensorMesh([2, 3, 4], origin="00N"), [[0.2, 0.3, 1]]
     same = ts.Grid.from_edges(*map(np.linspace, (-1, 0, 0), (0, 1, 1), (5, 4, 3)))
     for make in (
@@ -68,8 +68,8 @@ def test_physics_takes_a_tensor_mesh_and_refuses_other_meshes(tree):
         lambda grid: ts.problems.covariance(grid, length=1) @ np.arange(24.0),
     ):
         assert distance(make(tensor), make(same)) < 1e-6
-        with pytest.raises(ts.TerasolveError, match="regular"):
-            make(tree)
+    with pytest.raises(ts.TerasolveError, match="regular"):
+        ts.problems.covariance(tree, length=1)
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def faults(request, monkeypatch):
         )
     monkeypatch.setattr(checkpoint, "_WORK_OVER_SAVING", 0)
     # Drawing would take most of the time.
-    monkeypatch.setattr(page, "figures", lambda *_: {"model": b"a picture"})
+    monkeypatch.setattr(page, "figures", lambda *_, **__: {"model": b"a picture"})
     with dask.config.set({"terasolve.storage.retry-for": "0s"}):
         yield faults
 

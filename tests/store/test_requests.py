@@ -56,7 +56,7 @@ def test_an_unchanged_job_takes_20_requests(bucket, tables, monkeypatch):
     job |= {"matrix": {"source": f"{url}/days/*.npy"}, "data": {"b": f"{url}/b.npy"}}
     job |= {"solve": {"damping": 1}, "report": {"checkerboard": False}}
     first = ts.run(job)
-    monkeypatch.setattr(page, "figures", lambda *_: {})  # Later pictures only cost time.
+    monkeypatch.setattr(page, "figures", lambda *_, **__: {})  # Later pictures only cost time.
     for _ in range(2):
         proxy.requests.clear()
         again = ts.run(job)
