@@ -31,8 +31,6 @@ from terasolve.solvers.solver import Appraiser, Goal, Iterate, Settings, Solver
 _COOLING_STEPS = 4
 #: The next reweighting changes a step by far more than this.
 _STEP = Goal(0.02, 1000)
-#: Of the data's curvature. A step that needs less is taken to be out of reach.
-_LEAST_DAMPING = 1e-7
 #: These solvers know no bounds, so cells that the data press against one are frozen by a weight.
 _TRUNCATING, _FROZEN = {"rps": Rps, "lsrn": Lsrn}, 100
 
@@ -69,7 +67,8 @@ def focus(problem: Problem, saved: Checkpoint) -> Outcome:
             if box is not None:
                 step = step.changed("bounds", loss=Box(box.low - now.z, box.high - now.z))
             name, step = rules.DISCREPANCY if left > 0 else rule.name, step.rescaled(scales)
-            fitted = _fitted(step, direct) if plain and name == rules.DISCREPANCY else None
+            at_once = plain and name == rules.DISCREPANCY and direct.screens(step, fitting=True)
+            fitted = direct.fitted(step, _STEP) if at_once else None
             found, weight = fitted or _step(step, name, inner, problem.settings)
             if weight <= damping:
                 loosest, damping = scales, weight
@@ -105,15 +104,6 @@ def focus(problem: Problem, saved: Checkpoint) -> Outcome:
         error = model_error(replace(problem, goal=_STEP), now.z, appraiser, _STEP.max_iterations)
     used = own.changed("damping", weight=damping if now.history else 0.0)
     return Outcome(now, used, error, shortfall=shortfall)
-
-
-def _fitted(step: Objective, solver: Iterative) -> tuple[Iterate, float] | None:
-    """A step and its damping in one run, if it is screened and the bounds let it reach its aim."""
-    if not solver.screens(step, fitting=True):
-        return None
-    least = _LEAST_DAMPING * (norm(step.start[1]) / norm(step.d)) ** 2
-    found, weight = solver.fitting(step.changed("damping", weight=least), _STEP)
-    return (found, weight) if found.converged and weight > least else None
 
 
 def _step(bounded: Objective, rule: str, inner: str, settings: Settings) -> tuple[Iterate, float]:

@@ -62,6 +62,12 @@ class Search:
         curve = rules.curve_of(rule, chosen, values, measures)
         return Choice(replace(curve, power=self._power), doubt)
 
+    def known(self, now: Iterate, weight: float) -> Choice:
+        """The curve of one point, for a weight that the solver has found by itself."""
+        size = self._term.loss.value(self._term.residual(now.z))
+        self._points[weight] = [self._objective.fit(now.residual), size, 0.0, 0.0]
+        return Choice(rules.curve_of(self._rule, weight, *self._measures()), None)
+
     def _fitting(self, ends: list[float], weight: float) -> float:
         """The weight with χ² = 1 between these two."""
         slope = np.log(self._fit(ends[1]) / max(self._fit(ends[0]), 1e-12)) / np.log(_STEP)

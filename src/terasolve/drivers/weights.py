@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
+from terasolve.cluster.progress import progress
 from terasolve.drivers import rules
 from terasolve.drivers.checkpoint import Checkpoint
 from terasolve.drivers.rules import Choice, Rule
 from terasolve.drivers.search import Search
 from terasolve.drivers.sweep import sweep
 from terasolve.objective.terms import Objective
+from terasolve.solvers.quadratic.data_space import InDataSpace
 from terasolve.solvers.solver import Goal, Iterate, Solver
 
 #: With nothing iterated, weights may go down to the square of the factors' rounding errors.
@@ -27,6 +29,12 @@ def choose_weight(
         return rules.truncate(rule.name, *solver.truncations(objective), objective.rows), None
     bounded, start = objective.term("bounds") is not None, None
     search = Search(solver, objective, rule, saved)
+    direct = rule == Rule("damping", rules.DISCREPANCY) and saved.stage != "search"
+    if direct and isinstance(solver, InDataSpace) and solver.screens(objective):
+        with progress("choose damping") as shown:
+            watched = replace(goal, rtol=min(goal.rtol, _ROUGH), watch=lambda _: shown.advance())
+            if fitted := solver.fitted(objective, watched):
+                return search.known(*fitted), fitted[0]
     spectrum = solver.spectrum(objective, rule.term)
     form = None if spectrum else solver.damped_form(objective, rule.term)
     if spectrum and not spectrum.right.any():

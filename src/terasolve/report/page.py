@@ -65,7 +65,7 @@ def figures(
     if predicted is not None and stations is not None:
         maps = {"observed": b, "observed − predicted": b - predicted}
         drawn["stations"] = plot.stations(stations, maps)
-    if solution.curve is not None:
+    if solution.curve is not None and solution.curve.values.size > 1:
         drawn["lcurve"] = plot.lcurve(solution)
     if solution.iterations:
         drawn["convergence"] = plot.convergence(solution)

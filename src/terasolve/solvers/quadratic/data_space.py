@@ -22,11 +22,12 @@ from terasolve.solvers.solver import DampedForm, Goal, Iterate, Solver
 
 #: A damping under this share of the data's curvature is too weak: plain, and with screening.
 _WEAK, _WEAK_SCREENED = 1e-7, 1e-11
+#: A fit that needs a damping under this share is taken to be out of reach.
+_LEAST_FITTED = 1e-7
 #: Fewer rows than this take too few iterations to pay for the products of a screening.
 #: A step of focusing has no sweep to lose, and so gains sooner.
 _MANY_ROWS = 10_000, 1_000
-#: A row's predecessors, and the products that they are regressed with: in a search, whose solves
-#: share one screening, and in focusing, where each step makes its own.
+#: A row's predecessors, and the products that they are regressed with: for many rows, and fewer.
 _SIZES = (20, 64), (12, 32)
 #: Iterations before a screening is made, if it is not known to be due and if it is; and renewed.
 _FIRST_PATIENCE, _SHORT_PATIENCE, _LONG_PATIENCE = 16, 3, 64
@@ -79,13 +80,17 @@ class InDataSpace(Solver):
         u, moved = y / objective.damping, backs[:, 1:] / objective.damping
         return self._descend(objective, goal, start, u, moved)[0], curvature
 
-    def fitting(self, objective: Objective, goal: Goal) -> tuple[Iterate, float]:
-        """The minimum and the damping that gives it χ² = 1. It gives up at the objective's own."""
+    def fitted(self, objective: Objective, goal: Goal) -> tuple[Iterate, float] | None:
+        """The minimum and the damping that gives it χ² = 1; None if that seems out of reach."""
+        if norm(objective.d) ** 2 <= objective.rows or not objective.start[1].any():
+            return None
         # A step that follows one that needed a screening will need one too.
         self._patience = _FIRST_PATIENCE if self._images is None else _SHORT_PATIENCE
         self._images = self._screening = None
-        zeros = 0 * objective.d, objective.zeros()
-        return self._descend(objective, goal, None, *zeros, objective.rows**0.5)
+        least = _LEAST_FITTED * (norm(objective.start[1]) / norm(objective.d)) ** 2
+        floored, zeros = objective.changed("damping", weight=least), objective.zeros()
+        found = self._descend(floored, goal, None, 0 * objective.d, zeros, objective.rows**0.5)
+        return found if found[0].converged and found[1] > least else None
 
     def _descend(
         self,
@@ -127,7 +132,7 @@ class InDataSpace(Solver):
             if screened and waited > (
                 self._patience if self._images is None else _LONG_PATIENCE << renewals
             ):
-                self._sample(K, now.z == free, damping, *_SIZES[misfit > 0])
+                self._sample(K, now.z == free, damping, *_SIZES[len(y) < _MANY_ROWS[0]])
                 waited, renewals, back = 0, renewals + 1, None
             before, uphill = self._screening, self._screened(K, g, damping)
             back = K.adjoint(uphill) if back is None else back
