@@ -5,12 +5,14 @@ the side, as wide padding is, go by coarser lattices, each of which leaves a hol
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
 
 from terasolve.arrays import Array, Sparse, norm
+from terasolve.cluster.threads import serial_blas
 from terasolve.errors import TerasolveError
 from terasolve.operators.block import Block
 from terasolve.operators.operator import Deviation, Operator, Origin
@@ -46,6 +48,9 @@ class Interpolated(Operator):
     @property
     def _stands_for(self) -> str:
         return "interpolated matrix"
+
+    def _own_threads(self) -> AbstractContextManager[None]:
+        return serial_blas()
 
     def _deviation(self) -> Deviation:
         """The rows, scaled to their error, with random signs for rows and columns."""
