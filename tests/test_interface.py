@@ -27,7 +27,8 @@ def options(function):
     "name", ["convert", "compress", "svd", "kronecker", "solve", "run", "verify"]
 )
 def test_every_option_is_a_flag(name):
-    assert options(getattr(ts, name)) <= set(inspect.signature(function_of(name)).parameters)
+    flags = set(inspect.signature(function_of(name)).parameters)
+    assert options(getattr(ts, name)) - {"callback"} <= flags
 
 
 @pytest.mark.parametrize("name", ["compress", "svd", "solve"])

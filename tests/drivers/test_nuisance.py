@@ -70,7 +70,7 @@ def test_the_model_and_the_coefficients(small, b, terms, kind):
     x, regional = jointly(small, b, 0.05, **known)
     assert distance(r.x, x) < 1e-5
     assert distance(COLUMNS @ r.nuisance, regional) < 1e-6
-    assert distance(b + r._residual, small.dense @ x + regional) < 1e-6
+    assert distance(r.predicted, small.dense @ x + regional) < 1e-6
 
 
 @pytest.mark.parametrize("more", [{}, {"norm": 1, "rtol": None}, {"bounds": (-400, 500)}])

@@ -36,7 +36,7 @@ def problem(rng, dtype="float64"):
 
 def miss(r, A, b, terms):
     """The worst row's, in sigmas."""
-    return np.abs((r._residual - (A @ r.x - b)) / terms["sigma"]).max()
+    return np.abs((r.residual - (b - A @ r.x)) / terms["sigma"]).max()
 
 
 @pytest.mark.parametrize("most", [2, 300], ids=["cut short", "longer"])

@@ -102,7 +102,9 @@ def takes_options(*names: str) -> Callable[[Callable[..., None]], Callable[..., 
         *own, _ = inspect.signature(command).parameters.values()
         flags = []
         for option in fields(Options):
-            if option.name in names or not (names or KIND_OF[option.name] == "setting"):
+            if option.name in names or not (
+                names or KIND_OF[option.name] in ("setting", "function")
+            ):
                 flag = _flag(option.name)
                 default = "" if option.default is None else f"[default: {option.default}]"
                 described = typer.Option(

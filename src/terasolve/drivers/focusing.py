@@ -19,6 +19,7 @@ from terasolve.drivers.statement import Problem
 from terasolve.drivers.weights import choose_weight
 from terasolve.objective.losses import Box, Leading, Square
 from terasolve.objective.terms import Objective, Term
+from terasolve.operators.knowledge import knowledge_of
 from terasolve.solvers.quadratic.bounded import Bounded
 from terasolve.solvers.quadratic.conjugate import Iterative
 from terasolve.solvers.reduced.stand_ins import Factors
@@ -95,7 +96,12 @@ def focus(problem: Problem, saved: Checkpoint) -> Outcome:
         f"After {len(now.history)} reweightings chi2 is {own.chi2(now.residual):.3g}, against a "
         f"target of {target:.3g}. Check sigma and the bounds, or raise max_iterations or the rank."
     )
-    if now.history and damping and problem.appraised and problem.matrix.operator._deviation():
+    if (
+        now.history
+        and damping
+        and problem.appraised
+        and knowledge_of(problem.matrix.operator).deviation
+    ):
         # That of the least damped step.
         start = replace(now, z=now.z * loosest)
         step = replace(own, d=own.K.forward(now.z) - now.residual).rescaled(loosest)

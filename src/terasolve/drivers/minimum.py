@@ -13,6 +13,7 @@ from terasolve.drivers.statement import Problem
 from terasolve.drivers.sweep import head_start
 from terasolve.drivers.weights import choose_weight
 from terasolve.objective.terms import Objective
+from terasolve.operators.knowledge import knowledge_of
 from terasolve.solvers.solver import Goal, Iterate, Solver
 
 #: Of rtol, for a solve of squares whose operator's error must fit in the rest.
@@ -50,7 +51,9 @@ def minimum(problem: Problem, solver: Solver, saved: Checkpoint, start: Iterate 
     if not refining:
         now, error = start, ModelError()
         too_low = solver.doubt(objective) if curve and name != "truncation" else None
-        if problem.appraised and (solver.approximates or problem.matrix.operator._deviation()):
+        if problem.appraised and (
+            solver.approximates or knowledge_of(problem.matrix.operator).deviation
+        ):
             error = model_error(problem, now.z, solver.appraiser(objective, now), len(now.history))
         if problem.sparing and squares and now.converged:
             error = replace(error, size=math.hypot(error.size, now.error))

@@ -1,7 +1,7 @@
 """The options of `solve`: one table, from which the function, its flags and its job keys follow."""
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -9,6 +9,7 @@ from distributed import Client
 from numpy.typing import ArrayLike
 
 from terasolve import checks
+from terasolve.arrays import Array
 from terasolve.cluster.memory import MemoryLike
 from terasolve.compression.filters import wavelet_names
 from terasolve.errors import TerasolveError
@@ -40,6 +41,7 @@ KINDS = {
     "several factors": "LowRank or list of LowRank",
     "penalties": "list of Penalty",
     "folder": "path or URL",
+    "function": "callable",
     "setting": "see `compress`",
 }
 
@@ -135,6 +137,14 @@ class Options:
         "count",
         "The default, 1,000 + 30 n up to 100,000, only stops an iteration that is getting nowhere. "
         "Focusing counts reweightings, and stops at 30.",
+    )
+    x0: ArrayLike | None = option(
+        "cells",
+        "A model to start from, such as the last one found. It saves passes, and does not change "
+        "the minimum of a convex objective.",
+    )
+    callback: Callable[[Array], object] | None = option(
+        "function", "It is called after each iteration, with the model x so far."
     )
     seed: int = option("index", "For the random vectors of a trace estimate or a sketch.", 0)
     checkpoint: PathLike | None = option(

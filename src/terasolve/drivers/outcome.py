@@ -29,3 +29,5 @@ class Outcome:
     judged: Array | None = None
     #: The coefficients of the nuisance columns.
     nuisance: Array | None = None
+    #: The user's data, as a column.
+    b: Array | None = None

@@ -23,6 +23,7 @@ from terasolve.drivers.prediction import Prediction, predict
 from terasolve.drivers.refine import SPARE_FORESEEN, SPARE_SEEN
 from terasolve.drivers.statement import checked_data, state
 from terasolve.errors import TerasolveError, if_usable, muted_warnings
+from terasolve.operators.knowledge import knowledge_of
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
 from terasolve.operators.writing import output_location
@@ -87,7 +88,9 @@ def plan(A: Operator, b: ArrayLike, given: Options) -> Course:
     default = _FOCUSING_RTOL if form.focusing else _SQUARES_RTOL if form.squares else _OTHER_RTOL
     rtol = checks.number("rtol", default if given.rtol is None else given.rtol, below=1)
     options = replace(options, rtol=None if form.focusing else rtol)
-    refinable = "refine" in METHODS[form.method].accepts and not (form.focusing or A._deviation())
+    refinable = "refine" in METHODS[form.method].accepts and not (
+        form.focusing or knowledge_of(A).deviation
+    )
     refinable &= not (form.method == "standard-form" and options.rank)
     room = _RESIDENT * runner.workers * runner.spare
     fits, size = A._origin.in_memory or A._nbytes <= room, format_bytes(A._nbytes)
@@ -96,7 +99,7 @@ def plan(A: Operator, b: ArrayLike, given: Options) -> Course:
         sketched = refinable and _sketched(form, options) and METHODS[form.method].approximates
         refine = "against the matrix given" if given.refine is not None else None
         refine = refine or ("if the factors leave more than rtol" if sketched else None)
-        exact = not (A._deviation() or _sketched(form, options))
+        exact = not (knowledge_of(A).deviation or _sketched(form, options))
         refine = (
             refine
             or f"no, since {'the solve is exact' if exact else 'nothing here can be refined'}"
@@ -188,7 +191,7 @@ def _runner(A: Operator, given: Options) -> Runner:
 
 def _left_alone(A: Operator, form: Outline, options: Options) -> str | None:
     """Why A is not to be compressed, whatever its size."""
-    if isinstance(A, Compressed | LowRank) or A._deviation():
+    if isinstance(A, Compressed | LowRank) or knowledge_of(A).deviation:
         return f"it is {'factored' if isinstance(A, LowRank) else 'compressed'} already"
     if any(A._bases) or not all(block.explicit for block in A._blocks):
         return "it is an operator with products of its own"

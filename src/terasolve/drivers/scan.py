@@ -13,6 +13,7 @@ from terasolve.drivers.options import Options
 from terasolve.drivers.statement import Problem, checked_data, state
 from terasolve.errors import TerasolveError
 from terasolve.facts import Described
+from terasolve.operators.knowledge import knowledge_of
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.solvers.reduced.subspace import Gsvd
@@ -111,7 +112,16 @@ def scan(
             if term := problem.objective.term("smoothing"):
                 squares = np.sum(w.conj() * (solver.gram(problem.objective, term) @ w), axis=0)
                 roughs[:, column] = np.sqrt(np.abs(squares))
-    return Scan(dampings, smoothings, chi2, norms, roughs, operator._stands_for, solver, problem)
+    return Scan(
+        dampings,
+        smoothings,
+        chi2,
+        norms,
+        roughs,
+        knowledge_of(operator).stands_for,
+        solver,
+        problem,
+    )
 
 
 def _over_damping(solver: Gsvd, problem: Problem, smoothing: float) -> tuple[Spectrum, Array]:

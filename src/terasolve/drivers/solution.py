@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,9 @@ class Solution(Described):
         Those given, with any rule replaced by the weight that it chose.
     method : str
         The one that was used.
+    predicted, residual : arrays of shape (m,)
+        A x plus any trend and offsets, and b minus that, in the data's units. They cover every
+        row, dropped ones too, and are from the same operator as ``chi2``.
     chi2 : float
         The mean square of ``(A x − b) / sigma``, over the rows that were kept.
     chi2_from : str
@@ -88,8 +91,8 @@ class Solution(Described):
     penalties: tuple[Penalty, ...] = ()
     plan: Plan | None = None
     nuisance: Array | None = None
-    #: The prediction less b in every row, dropped ones too, if it takes no further pass.
-    _residual: Array | None = None
+    predicted: Array = field(default_factory=lambda: np.zeros(0))
+    residual: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def _joined(cls, columns: Sequence["Solution"]) -> "Solution":
@@ -108,7 +111,8 @@ class Solution(Described):
             model_error=max(each("model_error")),
             outliers=np.unique(np.concatenate(each("outliers"))),
             curve=None,
-            _residual=None,
+            predicted=np.column_stack(each("predicted")),
+            residual=np.column_stack(each("residual")),
             penalties=tuple(
                 replace(own[0], weight=float(np.median([penalty.weight for penalty in own])))
                 for own in zip(*each("penalties"), strict=True)

@@ -24,6 +24,7 @@ from terasolve.drivers.solution import HISTORY, Solution
 from terasolve.drivers.statement import Problem, checked_data, state
 from terasolve.errors import warn
 from terasolve.objective.losses import HUBER, Ball
+from terasolve.operators.knowledge import knowledge_of
 from terasolve.operators.nuisance import Detrended
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import MatrixLike, as_operator
@@ -115,7 +116,8 @@ def solve_with(
     def run(problem: Problem, start: Iterate | None) -> Outcome:
         limit = 3.0 if given.outliers is True else given.outliers
         outcome = without_outliers(once, problem, limit) if limit else once(problem, start)
-        return replace(outcome, nuisance=_nuisance(problem.without(outcome.dropped), outcome))
+        nuisance = _nuisance(problem.without(outcome.dropped), outcome)
+        return replace(outcome, nuisance=nuisance, b=problem.b)
 
     with operator._own_threads(), checkpoints.saved_on_failure():
         outcomes = each_column(run, problem, data, together=together)
@@ -132,6 +134,20 @@ def _nuisance(problem: Problem, outcome: Outcome) -> Array | None:
         return None
     x = problem.model(outcome.now.z)[:, None]
     return K.nuisance.coefficients(K.precision * (problem.b - K.passes.forward(x)))[:, 0]
+
+
+def _residual(problem: Problem, outcome: Outcome, *, refined: bool) -> Array:
+    """b minus the prediction in every row. It takes a pass only where the solve left none."""
+    matrix, now = problem.best if refined else problem.matrix, outcome.now
+    # A refined residual is that of an operator put right near the model, so it needs convergence.
+    own = now.residual if now.converged or not refined else None
+    scaled = own if outcome.judged is None else outcome.judged
+    if scaled is not None and matrix.precision.all():
+        return np.asarray(-scaled / matrix.precision)
+    predicted = matrix.passes.forward(problem.model(now.z)[:, None])
+    if isinstance(matrix, Detrended) and outcome.nuisance is not None:
+        predicted = predicted + matrix.columns @ outcome.nuisance[:, None]
+    return np.asarray(outcome.b - predicted)
 
 
 def _solution(problem: Problem, given: Options, outcome: Outcome) -> Solution:
@@ -151,10 +167,7 @@ def _solution(problem: Problem, given: Options, outcome: Outcome) -> Solution:
         warn(doubt)
     if given.misfit == "huber" and given.sigma is None and np.abs(now.residual).max() <= HUBER:
         warn(f"misfit has no effect: no row misses by {HUBER}, in the data's units. Give sigma.")
-    # A refined residual is that of an operator put right near the model, so it needs convergence.
-    own = now.residual if now.converged or not refined else None
-    residual = own if outcome.judged is None else outcome.judged
-    residual = residual if problem.matrix.precision.all() else None
+    residual = _residual(problem, outcome, refined=refined)
     # A radius has no weight.
     weights = {t.name: t.weight for t in outcome.objective.terms if not isinstance(t.loss, Ball)}
     return Solution(
@@ -168,7 +181,7 @@ def _solution(problem: Problem, given: Options, outcome: Outcome) -> Solution:
         grid=problem.matrix.operator.grid,
         model_error=float(outcome.model_error.size),
         smoothing=weights.get("smoothing", 0.0),
-        chi2_from=(problem.best if refined else problem.matrix).operator._stands_for,
+        chi2_from=knowledge_of((problem.best if refined else problem.matrix).operator).stands_for,
         outliers=outcome.dropped,
         curve=outcome.curve,
         truncation=int(weights.get("truncation", 0)) or None,
@@ -179,5 +192,6 @@ def _solution(problem: Problem, given: Options, outcome: Outcome) -> Solution:
             replace(penalty, weight=weights.get(f"penalties[{number}]", 0.0))
             for number, penalty in enumerate(given.penalties or ())
         ),
-        _residual=None if residual is None else (residual / problem.matrix.precision)[:, 0],
+        predicted=(outcome.b - residual)[:, 0],
+        residual=residual[:, 0],
     )

@@ -13,6 +13,7 @@ from terasolve.drivers.checkpoint import Checkpoint
 from terasolve.errors import TerasolveError
 from terasolve.lowrank.bidiagonal import Bidiagonal
 from terasolve.objective.terms import Objective
+from terasolve.operators.knowledge import knowledge_of
 from terasolve.operators.maps import Explicit
 from terasolve.solvers.quadratic.conjugate import Iterative
 from terasolve.solvers.solver import Goal, Iterate, Solver
@@ -95,7 +96,7 @@ def head_start(
     """
     settings, (m, n), t = solver.settings, objective.K.shape, objective.weight("damping")
     A, each = objective.K.matrix.operator, (m + n) * objective.d.itemsize
-    size = A._nbytes * (_COMPRESSED if A._deviation() else 1)
+    size = A._nbytes * (_COMPRESSED if knowledge_of(A).deviation else 1)
     room = min(settings.spare // 2, size // 4)
     plain = isinstance(solver, Iterative) and settings.preconditioner is None and t > 0
     if not plain or size < _LEAST_BYTES or room < _LEAST_VECTORS * each or objective.terms[1:]:

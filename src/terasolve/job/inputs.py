@@ -23,6 +23,7 @@ from terasolve.job.survey import read_survey
 from terasolve.job.tomography import read_paths
 from terasolve.objective.penalty import Penalty
 from terasolve.opening import open_matrix
+from terasolve.operators.knowledge import knowledge_of
 from terasolve.operators.operator import Operator
 from terasolve.surveys import Survey, Tomography, readings
 
@@ -138,7 +139,13 @@ def planning(file: JobFile, A: Operator) -> dict[str, Any]:
     job, focusing = file.job, file.job.outline().focusing
     if job.tomography:
         return {}
-    if job.compress or job.svd or job.solve.rank or A._deviation() or (focusing and job.solve.rtol):
+    if (
+        job.compress
+        or job.svd
+        or job.solve.rank
+        or knowledge_of(A).deviation
+        or (focusing and job.solve.rtol)
+    ):
         return {}
     rtol = job.solve.rtol or (None if job.takes_factors or focusing else RTOL)
     return {"store": file.path(job.output), "rtol": rtol}

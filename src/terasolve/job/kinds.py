@@ -96,6 +96,7 @@ KINDS = {
     "factors": Kind(bool, lambda o, given: o.sources.factors(given)),
     "several factors": Kind(None, lambda o, given: list(map(o.sources.factors, given))),
     "folder": Kind(None),
+    "function": Kind(None),
     "setting": Kind(None),
 }
 

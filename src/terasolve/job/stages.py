@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from distributed import Client
 
-from terasolve.arrays import Array
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.progress import logger
 from terasolve.compression.compress import compress
@@ -102,7 +101,6 @@ class Stages:
             if solution.plan and solution.plan.compressed:
                 store, storage = self._store("M.zarr")
                 M = open_matrix(store, **storage)
-            refined = self.job.solve.refine or solution.chi2_from == "matrix"
             board = self._checkerboard(inputs, M, S, solution)
             self._hold_out(inputs, M, S, solution)
             cells = survey.grid if survey else A.grid
@@ -115,7 +113,7 @@ class Stages:
                     inputs.b,
                     inputs.sigma,
                     inputs.weights,
-                    self._predicted(A if refined else M, inputs, solution),
+                    solution.predicted,
                     self.job.report.label or (survey._physics.label if survey else ""),
                     survey.stations if survey else None,
                     paths=paths,
@@ -288,14 +286,6 @@ class Stages:
             raise
         except TerasolveError as error:  # The model itself is finished, and is not to be lost.
             warn(f"No readings were held out. {error}")
-
-    def _predicted(self, M: Operator, inputs: Inputs, solution: Solution) -> Array:
-        if solution._residual is not None:
-            return np.asarray(inputs.b + solution._residual)
-        runner = choose_runner(**self.where)
-        predicted = M._passes(runner, resident=0).forward(solution.x[:, None])[:, 0]
-        free = 0 if solution.nuisance is None else inputs.options["nuisance"] @ solution.nuisance
-        return np.asarray(predicted + free)
 
     def _repeat(self, inputs: Inputs, earlier: Json, files: Files) -> Files:
         """Nothing has changed, so this run's results are the last one's."""

@@ -12,6 +12,7 @@ from terasolve.arrays import Array, Sparse, adjoint_of, norm, spans
 from terasolve.cluster.runner import Runner
 from terasolve.operators.block import Basis
 from terasolve.operators.explicit import explicit_blocks
+from terasolve.operators.knowledge import knowledge_of
 from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Passes
 from terasolve.operators.scaled import Diagonal, scaled
@@ -138,7 +139,7 @@ class Matrix(LinearMap):
         return scaled(self.operator, self.precision, Diagonal(1 / self.weights), self.shape[1])
 
     def error(self, runner: Runner) -> list[OperatorError]:
-        known = self.operator._deviation()
+        known = knowledge_of(self.operator).deviation
         parts = filter(None, (known, known and known.source))
         return [OperatorError(self.beside(d.operator, runner, 0), d.share, d.mend) for d in parts]
 

@@ -20,6 +20,7 @@ from terasolve.facts import Described
 from terasolve.formats.dem import read_dem
 from terasolve.formats.models import write_model
 from terasolve.opening import open_matrix
+from terasolve.operators.knowledge import knowledge_of
 from terasolve.operators.operator import Operator
 from terasolve.problems.geometry import points
 from terasolve.problems.scattered import is_quicker
@@ -242,7 +243,7 @@ class Survey(Described):
     def _accuracy(self, options: dict[str, Any], *, focusing: bool) -> dict[str, Any]:
         """The ``rtol`` and ``refine`` that go with the matrix."""
         rtol, refine = options.get("rtol"), options.get("refine")
-        if not self.A._deviation():
+        if not knowledge_of(self.A).deviation:
             return {"refine": self.A} if refine is True else {}
         if refine is True or (refine is None and rtol and rtol < FFT_RTOL and not focusing):
             refine = self._physics.operator(self.stations, self.grid, False)

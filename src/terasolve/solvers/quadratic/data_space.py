@@ -17,6 +17,7 @@ from terasolve.objective.features import BOUNDS, DAMPING, TARGET, features
 from terasolve.objective.losses import Box
 from terasolve.objective.optimality import error_bound
 from terasolve.objective.terms import Objective
+from terasolve.operators.knowledge import knowledge_of
 from terasolve.operators.maps import LinearMap
 from terasolve.solvers.solver import DampedForm, Goal, Iterate, Solver
 
@@ -44,7 +45,7 @@ def _is_screened(objective: Objective, least_rows: int) -> bool:
     if DAMPING not in found or found - {DAMPING, TARGET, BOUNDS} or np.iscomplexobj(objective.d):
         return False
     try:
-        places = objective.K.matrix.operator._row_places
+        places = knowledge_of(objective.K.matrix.operator).row_places
     except NotImplementedError:
         return False
     return places is not None and least_rows <= len(places) == objective.K.shape[0]
@@ -150,7 +151,10 @@ class InDataSpace(Solver):
     ) -> None:
         """Products with random values in the cells that no bound holds."""
         rng = np.random.default_rng(self.settings.seed)
-        if self._pattern is None and (places := K.matrix.operator._row_places) is not None:
+        if (
+            self._pattern is None
+            and (places := knowledge_of(K.matrix.operator).row_places) is not None
+        ):
             self._pattern = predecessors(places, neighbours, self.settings.seed)
         self._images = self._screening = None
         self._images = np.empty((K.shape[0], samples), np.float32)
