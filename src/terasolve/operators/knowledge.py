@@ -1,5 +1,6 @@
 """What an operator knows of itself."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,11 +19,16 @@ class Knowledge:
     deviation: Deviation | None
     #: Where each row was measured, if near rows are alike and a product is cheap.
     row_places: Array | None
+    #: The operators that a stack was made of, in order. Any other operator has none.
+    parts: tuple[Operator, ...] = ()
+    #: The function, `vstack` or `hstack`, that puts such parts together again.
+    join: Callable[[Sequence[Operator]], Operator] | None = None
 
 
 def knowledge_of(operator: Operator) -> Knowledge:
     """What the operator knows of itself."""
-    return Knowledge(operator._stands_for, operator._deviation(), operator._row_places)
+    parts, join = tuple(getattr(operator, "_parts", ())), getattr(operator, "_join", None)
+    return Knowledge(operator._stands_for, operator._deviation(), operator._row_places, parts, join)
 
 
 def split_prior(operator: Operator, prior: Array, weights: Array) -> tuple[Array, Array]:
