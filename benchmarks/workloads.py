@@ -64,7 +64,7 @@ def warm_up(folder):
     ts.solve(M, survey.b, sigma=survey.sigma, refine=A, rtol=0.01, **terms)
 
 
-def workload_T(rows):
+def workload_T(rows, layers=37, cells=128):
     """Paths of 30° to 120° between random points, at periods of 50 to 150 s."""
     rng = np.random.default_rng(0)
     start, across = rng.standard_normal((2, rows, 3))
@@ -74,7 +74,8 @@ def workload_T(rows):
     angles = np.radians(rng.uniform(30, 120, (rows, 1)))
     ends = start, np.cos(angles) * start + np.sin(angles) * across
     degrees = [np.degrees([np.arctan2(p[:, 1], p[:, 0]), np.arcsin(p[:, 2])]).T for p in ends]
-    return ts.problems.finite_frequency(*degrees, rng.uniform(50, 150, rows))
+    periods = rng.uniform(50, 150, rows)
+    return ts.problems.finite_frequency(*degrees, periods, layers=layers, cells=cells)
 
 
 @dataclasses.dataclass
