@@ -12,7 +12,8 @@ from oracles import dense as rows_of
 from scipy.sparse.linalg import aslinearoperator
 
 import terasolve as ts
-from terasolve.drivers import plan, prediction, sweep
+from terasolve.drivers import sweep
+from terasolve.drivers.planning import plan, prediction
 
 TIGHT = {"store": "work", "memory": "12MB"}
 

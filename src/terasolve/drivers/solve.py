@@ -13,13 +13,12 @@ from terasolve.cluster.forecast import Forecast
 from terasolve.drivers.checkpoint import Checkpoints
 from terasolve.drivers.columns import each_column
 from terasolve.drivers.focusing import focus
-from terasolve.drivers.forecast import forecast_solve
 from terasolve.drivers.minimum import minimum
 from terasolve.drivers.options import KINDS, Options
 from terasolve.drivers.outcome import Outcome
 from terasolve.drivers.outliers import without_outliers
-from terasolve.drivers.plan import plan
-from terasolve.drivers.planned import carry_out, foretell
+from terasolve.drivers.planning.dry_run import forecast
+from terasolve.drivers.planning.execution import solve_by_plan
 from terasolve.drivers.solution import HISTORY, Solution
 from terasolve.drivers.statement import Problem, checked_data, state
 from terasolve.errors import warn
@@ -54,8 +53,8 @@ def solve(
         Each column is solved for by itself, but they share their passes.
     {options}
     dry_run : bool
-        Return a `Forecast`, from solves with two samples of the rows and no preconditioner. With
-        a ``store`` it holds the plan, and nothing is written.
+        Return a `Forecast` of the passes, time and memory, from a sample of the rows. With a
+        ``store`` it holds the plan, and nothing is written.
 
     Returns
     -------
@@ -69,13 +68,11 @@ def solve(
     """
     given = Options.of(options)
     operator = as_operator(A, given.grid, storage_options=given.storage_options)
-    if given.store is not None:
-        return (foretell if dry_run else carry_out)(
-            solve_with, operator, b, plan(operator, b, given)
-        )
-    if not dry_run:
+    if dry_run:
+        return forecast(solve_with, operator, b, given)
+    if given.store is None:
         return solve_with(operator, b, given)
-    return forecast_solve(solve_with, operator, checked_data(b, state(operator, given)), given)
+    return solve_by_plan(solve_with, operator, b, given)
 
 
 def _declare_options() -> None:

@@ -7,8 +7,8 @@ from typing import Any, cast
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.forecast import Forecast
 from terasolve.compression.compress import compress
-from terasolve.drivers.forecast import forecast_solve, on_rows
 from terasolve.drivers.options import Options
+from terasolve.drivers.planning.forecast import forecast_solve, on_rows
 from terasolve.drivers.solve import solve, solve_with
 from terasolve.errors import TerasolveError, muted_warnings, warn
 from terasolve.job.inputs import Inputs, planning

@@ -10,8 +10,9 @@ from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.forecast import Forecast
 from terasolve.cluster.progress import announce
 from terasolve.compression.operator import Compressed
-from terasolve.drivers.forecast import VECTORS, forecast_solve
-from terasolve.drivers.plan import Course, finer_tol
+from terasolve.drivers.options import Options
+from terasolve.drivers.planning.forecast import VECTORS, forecast_solve
+from terasolve.drivers.planning.plan import ExecutionPlan, finer_tol, make_plan
 from terasolve.drivers.solution import Solution
 from terasolve.drivers.statement import checked_data, state
 from terasolve.errors import warn
@@ -24,8 +25,9 @@ Solve = Callable[..., Solution]
 _A_STORED_BYTE, _A_COLUMN = 1e-9, 5e-8
 
 
-def carry_out(solve: Solve, A: Operator, b: ArrayLike, course: Course) -> Solution:
-    """Say what will be done, and do it."""
+def solve_by_plan(solve: Solve, A: Operator, b: ArrayLike, given: Options) -> Solution:
+    """Make a plan, say what will be done, and do it."""
+    course = make_plan(A, b, given)
     plan, options = course.plan, course.options
     announce(plan.lines())
     if course.sparing:
@@ -68,7 +70,7 @@ def _judged(result: Solution) -> Solution:
     return replace(own(result), columns=tuple(map(own, result.columns)))
 
 
-def foretell(solve: Solve, A: Operator, b: ArrayLike, course: Course) -> Forecast:
+def forecast_plan(solve: Solve, A: Operator, b: ArrayLike, course: ExecutionPlan) -> Forecast:
     """Its passes are those over A."""
     plan, options = course.plan, course.options
     if course.compress is None:

@@ -19,7 +19,7 @@ from terasolve.compression.operator import KIND, Compressed
 from terasolve.drivers.checkpoint import Checkpoints
 from terasolve.drivers.options import Options
 from terasolve.drivers.outline import Outline, outline
-from terasolve.drivers.prediction import Prediction, predict
+from terasolve.drivers.planning.prediction import Prediction, predict
 from terasolve.drivers.refine import SPARE_FORESEEN, SPARE_SEEN
 from terasolve.drivers.statement import checked_data, state
 from terasolve.errors import TerasolveError, if_usable, muted_warnings
@@ -60,7 +60,7 @@ _MOST_RANK, _VECTORS_A_RANK = 512, 4
 
 
 @dataclass(frozen=True)
-class Course:
+class ExecutionPlan:
     """A plan, and what carrying it out takes."""
 
     plan: Plan
@@ -79,7 +79,7 @@ class Course:
     trial: Forecast | None = None
 
 
-def plan(A: Operator, b: ArrayLike, given: Options) -> Course:
+def make_plan(A: Operator, b: ArrayLike, given: Options) -> ExecutionPlan:
     """It writes nothing, and reads sample rows only if the size of A leaves a choice."""
     assert given.store is not None
     root, runner = output_location(given.store, given.storage_options, A), _runner(A, given)
@@ -95,7 +95,7 @@ def plan(A: Operator, b: ArrayLike, given: Options) -> Course:
     room = _RESIDENT * runner.workers * runner.spare
     fits, size = A._origin.in_memory or A._nbytes <= room, format_bytes(A._nbytes)
 
-    def as_it_is(why: str) -> Course:
+    def as_it_is(why: str) -> ExecutionPlan:
         sketched = refinable and _sketched(form, options) and METHODS[form.method].approximates
         refine = "against the matrix given" if given.refine is not None else None
         refine = refine or ("if the factors leave more than rtol" if sketched else None)
@@ -106,7 +106,7 @@ def plan(A: Operator, b: ArrayLike, given: Options) -> Course:
         )
         choices = {"compress": f"no, since {why}", "refine": refine}
         chosen = Plan(rtol, None, options.rank, 0, None, choices | reasons)
-        return Course(chosen, options, sketched, sketched and given.refine is None)
+        return ExecutionPlan(chosen, options, sketched, sketched and given.refine is None)
 
     if why := _left_alone(A, form, options):
         return as_it_is(why)
@@ -149,7 +149,7 @@ def plan(A: Operator, b: ArrayLike, given: Options) -> Course:
     chosen = Plan(rtol, tol, options.rank, passes, target.url, choices | reasons)
     # A check costs about half a solve on M, so it is left out where it can hardly pass.
     sparing = refinable and given.refine is None and error < 3 * rtol
-    return Course(chosen, options, refinable, sparing, run, rows, iterations, trial)
+    return ExecutionPlan(chosen, options, refinable, sparing, run, rows, iterations, trial)
 
 
 def finer_tol(tol: float, error: float, rtol: float) -> float | None:
