@@ -97,8 +97,33 @@ def test_a_dry_run_and_a_checkpoint_know_the_columns(small, b, terms):
         ({"rank": 10}, "need the matrix itself"),
         ({"truncation": 10}, "need the matrix itself"),
         ({"nuisance": np.ones(M - 1)}, "with 150 rows"),
+        ({"nuisance": np.r_[np.nan, np.ones(M - 1)]}, "NaN"),
     ],
 )
 def test_what_would_be_wrong_is_refused(small, b, terms, more, message):
     with pytest.raises(ts.TerasolveError, match=message):
         ts.solve(small.A, b, **terms | more)
+
+
+@pytest.mark.parametrize("degree", [2, 3])
+def test_a_trend_in_map_coordinates_gives_the_model_of_a_scaled_one(small, terms, degree):
+    def powers(east, north):
+        pairs = [(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)]
+        return np.column_stack([east**i * north**j for i, j in pairs])
+
+    east, north = np.random.default_rng(0).random((2, M))
+    scaled, raw = powers(east, north), powers(5e5 + 2e4 * east, 7e6 + 2e4 * north)
+    b = small.b + scaled.sum(axis=1)
+    right = ts.solve(small.A, b, damping=0.05, **terms | {"nuisance": scaled})
+    r = ts.solve(small.A, b, damping=0.05, **terms | {"nuisance": raw})
+    assert distance(r.x, right.x) < 1e-5
+    assert distance(raw @ r.nuisance, scaled @ right.nuisance) < 1e-5
+
+
+def test_there_may_be_any_number_of_offsets():
+    rng, lines = np.random.default_rng(0), np.arange(24_000) // 4
+    a, b = rng.standard_normal((lines.size, 5)), 100 * rng.standard_normal(6000)[lines]
+    offsets = scipy.sparse.csr_array((np.ones(lines.size), (np.arange(lines.size), lines)))
+    r = ts.solve(a, b + a @ np.arange(5.0), damping=0, nuisance=offsets, rtol=1e-10)
+    assert distance(r.x, np.arange(5.0)) < 1e-9
+    assert distance(r.nuisance, b[::4]) < 1e-9

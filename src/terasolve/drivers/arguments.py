@@ -23,8 +23,6 @@ from terasolve.spaces.grid import column_values
 from terasolve.store.location import StorageOptions
 
 NAMED = (*grid_roughness.KINDS, "identity")
-#: The Gram matrix of nuisance columns is dense.
-_MOST_FREE = 5000
 
 
 def nuisance_operator(given: Any, storage_options: StorageOptions) -> Operator:
@@ -56,15 +54,18 @@ class Reader:
         return np.hstack([self.cells(f"Each column of {name}", one, False) for one in columns])
 
     def beside_the_data(self, given: Any) -> Sparse:
-        """The entries of ``nuisance``."""
+        """The entries of the ``nuisance`` columns, as a sparse array."""
         T = nuisance_operator(given, self._storage)
-        if T.shape[0] != self._matrix.shape[0] or T.dtype.kind == "c" or T.shape[1] > _MOST_FREE:
+        if T.shape[0] != self._matrix.shape[0] or T.dtype.kind == "c":
             raise TerasolveError(
-                f"nuisance must be real, with {self._matrix.shape[0]:,} rows and at most "
-                f"{_MOST_FREE:,} columns, but is {T.shape[0]:,} x {T.shape[1]:,} {T.dtype}."
+                f"nuisance must be real, with {self._matrix.shape[0]:,} rows, but is "
+                f"{T.shape[0]:,} x {T.shape[1]:,} {T.dtype}."
             )
         self.operators.append(T)
-        return entries_of(T, self._runner)
+        entries = entries_of(T, self._runner)
+        if not np.isfinite(entries.data).all():
+            raise TerasolveError("nuisance has entries that are NaN or infinite.")
+        return entries
 
     def bounds(self, given: Any) -> tuple[Array, Array]:
         if not isinstance(given, list | tuple | np.ndarray) or len(given) != 2:
