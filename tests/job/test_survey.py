@@ -84,10 +84,10 @@ def test_magnetic_survey_finds_the_body(rng):
 
 
 def test_depth_weights_that_nothing_uses_are_not_warned_of(rng):
-    table = np.column_stack([rng.uniform(0, 100, (9, 2)), np.full(9, 30), rng.random(9)])
+    table = np.column_stack([rng.uniform(0, 100, (9, 2)), np.full(9, 30), 9 * rng.random(9)])
     np.savetxt("s.csv", table, delimiter=",", header="x,y,z,nT", comments="")
     text = MAGNETIC.replace(
-        "norm = 1\nbounds = [0, inf]", 'penalties = [{operator="identity", weight=1}]'
+        "norm = 1\nbounds = [0, inf]", 'penalties = [{operator="identity", weight="discrepancy"}]'
     )
     job = tomllib.loads(text) | {"report": {"checkerboard": False}}
     assert ts.run(job).record["warnings"] == []

@@ -26,6 +26,7 @@ from terasolve.job.tomography import Paths, with_defaults
 from terasolve.lowrank.svd import check_method
 from terasolve.objective.penalty import Penalty
 from terasolve.solvers.choice import METHODS
+from terasolve.surveys.damping import kept_damping
 from terasolve.surveys.physics import KEYWORDS, Physics
 from terasolve.surveys.survey import check_choices
 
@@ -232,7 +233,16 @@ class Job(Table):
 
     @property
     def solve_keys(self) -> dict[str, Any]:
-        """Those that ask for something."""
+        """The keys of [solve] that ask for something, and any that a survey implies."""
+        return self._stated_keys | self.implied_keys
+
+    @property
+    def implied_keys(self) -> dict[str, str]:
+        """The keys that a survey adds to [solve]: its damping, if `solve` would leave that out."""
+        return kept_damping(self._options(self._stated_keys)) if self.survey else {}
+
+    @property
+    def _stated_keys(self) -> dict[str, Any]:
         return {k: v for k, v in self.solve if v is not None and v is not False and v != []}
 
     @property
@@ -241,20 +251,17 @@ class Job(Table):
 
     def outline(self, **opened: Any) -> Outline:
         """Names of files stand in for the options that are not given here."""
-        given: dict[str, Any] = self.solve_keys | {
-            "sigma": self.data.sigma,
-            **self.model.options(),
-            **opened,
-        }
+        return outline(self._options(self.solve_keys, **opened))
+
+    def _options(self, keys: dict[str, Any], **opened: Any) -> Options:
+        given = keys | {"sigma": self.data.sigma, **self.model.options(), **opened}
         if self._detrends:
             given["nuisance"] = "trend"
         given["penalties"] = [
             Penalty(term.operator, weight=term.weight, norm=term.norm, target=term.target)
             for term in self.solve.penalties or ()
         ]
-        return outline(
-            Options.of(given | {"factors": self._factors_for(self.solve.method) or None})
-        )
+        return Options.of(given | {"factors": self._factors_for(self.solve.method) or None})
 
     @property
     def takes_factors(self) -> bool:

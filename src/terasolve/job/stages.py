@@ -137,7 +137,7 @@ class Stages:
         options = self.job.model_dump(include={"compress", "svd", "report", "exports"})
         if self.job.matrix is not None:
             del options["report"]["holdout"]  # So that a job of format 1 keeps its key.
-        options["solve"] = as_in_format_1(self.job.solve.options())
+        options["solve"] = as_in_format_1(self.job.solve.options() | self.job.implied_keys)
         known = *self.record["inputs"].values(), *stores
         self.record["key"] = joint_fingerprint(*known, fingerprint(options, version("terasolve")))
         return self.history.reusable(self.record["key"])
@@ -259,7 +259,7 @@ class Stages:
         chosen |= {"rank": r.plan.rank} if r.plan else {}
         penalties = [replace(penalty, target=0) for penalty in r.penalties]
         options = self._options(inputs, S, penalties=penalties, **chosen)
-        unused = ["prior", "outliers", "refine", "rtol", "max_iterations"]
+        unused = ["prior", "outliers", "refine", "rtol", "max_iterations", "x0"]
         if self.job.solve.bounds:
             unused += ["bounds", "method", "coupling", "inner"]
         options = {name: value for name, value in options.items() if name not in unused}

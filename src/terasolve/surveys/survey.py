@@ -4,13 +4,14 @@ import functools
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from terasolve import checks
 from terasolve.arrays import Array
+from terasolve.cluster.forecast import Forecast
 from terasolve.drivers.options import Options
 from terasolve.drivers.outline import outline
 from terasolve.drivers.solution import Solution
@@ -28,6 +29,7 @@ from terasolve.problems.survey import cell_sizes, depth_weights, ground_between
 from terasolve.spaces.grid import Grid, GridLike
 from terasolve.store.location import PathLike, StorageOptions
 from terasolve.surveys import readings
+from terasolve.surveys.damping import kept_damping
 from terasolve.surveys.mesh import Ground
 from terasolve.surveys.meshing import cells_under
 from terasolve.surveys.physics import Physics
@@ -203,14 +205,22 @@ class Survey(Described):
                 return self._physics.operator(self.stations, self.grid, True)
         return A
 
-    def solve(self, **options: Any) -> Solution:
+    @overload
+    def solve(self, *, dry_run: Literal[False] = ..., **options: Any) -> Solution: ...
+    @overload
+    def solve(self, *, dry_run: bool, **options: Any) -> Solution | Forecast: ...
+    def solve(self, *, dry_run: bool = False, **options: Any) -> Solution | Forecast:
         """`terasolve.solve`, with the survey's errors, depth weights, trend and offsets.
 
+        The damping and its depth weights stay on beside penalties and total variation, unless
+        another weight is a rule. ``damping=0`` switches them off.
+
         If the matrix is by FFT, ``rtol`` is 1e-3 by default. A smaller one, or ``refine=True``,
-        refines the model against the true rows.
+        refines the model against the true rows. A dry run returns a `Forecast`.
         """
-        result: Solution = solve(self.A, self.b, **self._options(options))
-        check_piling(result.x, options.get("prior"), self.grid, self.stations)
+        result = solve(self.A, self.b, dry_run=dry_run, **self._options(options))
+        if isinstance(result, Solution):
+            check_piling(result.x, options.get("prior"), self.grid, self.stations)
         return result
 
     def held_out(self, solution: Solution, *, share: float = HOLDOUT, **options: Any) -> HeldOut:
@@ -233,6 +243,7 @@ class Survey(Described):
     def _options(self, given: dict[str, Any]) -> dict[str, Any]:
         own = {"sigma": self.sigma, "nuisance": self.nuisance}
         options = own | given | ({"refine": None} if given.get("refine") is False else {})
+        options |= kept_damping(Options.of(options))
         weighted = {"weights": None if "covariance" in given else self.weights} | options
         form = outline(Options.of(weighted))
         # Depth weights that nothing would use are held back, since the user did not give them.

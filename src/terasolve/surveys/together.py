@@ -44,6 +44,9 @@ def joint(
     if first.crs != second.crs:
         maps = " and ".join(one.crs.name if one.crs else "none" for one in (first, second))
         raise TerasolveError(f"The surveys are on different maps: {maps}. Give both the same crs.")
-    pairs = zip((first, second), options, strict=True)
-    problems = [(one.A, one.b, one._options(dict(own))) for one, own in pairs]
+    # The damping is chosen jointly, so a survey's own default for it is not passed on.
+    problems = [
+        (one.A, one.b, one._options(dict(own)) | {"damping": own.get("damping")})
+        for one, own in zip((first, second), options, strict=True)
+    ]
     return solve_jointly(problems, strength, change, rounds)

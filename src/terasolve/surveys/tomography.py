@@ -1,12 +1,14 @@
 """From a table of station pairs to a map of velocity."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from terasolve import checks
 from terasolve.arrays import Array
+from terasolve.cluster.forecast import Forecast
 from terasolve.drivers import appraisal
 from terasolve.drivers.sola import Averages, sola
 from terasolve.drivers.solution import Solution
@@ -136,10 +138,16 @@ class Tomography(Described):
         own = {"sigma": self.sigma, "prior": 1 / self.reference, "roughness": self.roughness}
         return own | {"smoothing": default_rule(self.sigma), "damping": 0.0, "rtol": 1e-4} | given
 
-    def solve(self, **options: Any) -> Solution:
-        """`solve`, smoothed by the discrepancy principle, or by the L-curve with no sigma."""
-        solution: Solution = solve(self.A, self.b, **self._options(options))
-        return solution
+    @overload
+    def solve(self, *, dry_run: Literal[False] = ..., **options: Any) -> Solution: ...
+    @overload
+    def solve(self, *, dry_run: bool, **options: Any) -> Solution | Forecast: ...
+    def solve(self, *, dry_run: bool = False, **options: Any) -> Solution | Forecast:
+        """`solve`, smoothed by the discrepancy principle, or by the L-curve with no sigma.
+
+        The smoothing stays on beside penalties. A dry run returns a `Forecast`.
+        """
+        return solve(self.A, self.b, dry_run=dry_run, **self._options(options))
 
     def velocity(self, solution: Solution) -> Array:
         """Of each cell, in km/s."""
@@ -172,10 +180,14 @@ class Tomography(Described):
     def checkerboard(
         self, solution: Solution, size: float | None = None, **options: Any
     ) -> appraisal.Recovery:
-        """At the solution's weights, for squares of ``size`` degrees (8 cells) and ±5 %."""
-        options = self._options(
-            {"damping": solution.damping, "smoothing": solution.smoothing} | options
-        )
+        """At the solution's weights, for squares of ``size`` degrees (8 cells) and ±5 %.
+
+        The test recovers a change from the prior, so the solution's penalties act in it without
+        their targets, and it starts from no ``x0``.
+        """
+        penalties = [replace(penalty, target=0) for penalty in solution.penalties]
+        weights = {"damping": solution.damping, "smoothing": solution.smoothing}
+        options = self._options(weights | options) | {"penalties": penalties, "x0": None}
         del options["prior"]
         return self._checkerboard(self.A, size=size, **options)
 

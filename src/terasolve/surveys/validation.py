@@ -72,7 +72,9 @@ def held_out(
     what: str,
 ) -> HeldOut:
     """Solve again without these rows, at the weights of the solution, and predict them."""
-    given = Options.of(options | {"refine": None, "store": None, "checkpoint": None})
+    # A starting model may have been fitted to the very readings that are held out.
+    unused = dict.fromkeys(["refine", "store", "checkpoint", "x0", "callback"])
+    given = Options.of(options | unused)
     if not outline(given).focusing:
         weights = {name: getattr(solution, name) for name in ("damping", "smoothing", "truncation")}
         weights |= {"penalties": list(solution.penalties), "rtol": _RTOL, "method": solution.method}
