@@ -12,7 +12,7 @@ if _typing.TYPE_CHECKING:
     from terasolve.compression.operator import Compressed
     from terasolve.drivers import appraisal
     from terasolve.drivers.scan import scan
-    from terasolve.drivers.solution import Solution
+    from terasolve.drivers.solution import Solution, open_solution
     from terasolve.drivers.solve import solve
     from terasolve.errors import InfrastructureError, TerasolveError, TerasolveWarning
     from terasolve.formats.meshes import read_grid
@@ -60,6 +60,7 @@ _HOMES = {
     "hstack": "operators.stack",
     "kronecker": "lowrank.kronecker",
     "open_matrix": "opening",
+    "open_solution": "drivers.solution",
     "plot": "report",
     "read_grid": "formats.meshes",
     "read_model": "formats.model_input",
@@ -95,6 +96,7 @@ __all__ = [
     "hstack",
     "kronecker",
     "open_matrix",
+    "open_solution",
     "plot",
     "problems",
     "read_grid",

@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""What a solve returns, and how a saved one is opened."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -9,11 +9,14 @@ import numpy as np
 from terasolve.arrays import Array
 from terasolve.cluster.forecast import Plan
 from terasolve.drivers.rules import Curve
+from terasolve.drivers.saving import put_together, taken_apart
 from terasolve.errors import TerasolveError
 from terasolve.facts import Described
 from terasolve.formats.models import to_xarray
+from terasolve.formats.solution_store import read_store, write_store
 from terasolve.objective.penalty import Penalty
 from terasolve.spaces.space import Space
+from terasolve.store.location import Location, PathLike, StorageOptions
 
 HISTORY = np.dtype([("chi2", float), ("error", float)])
 
@@ -28,6 +31,8 @@ class Solution(Described):
         The model, in double precision.
     damping, smoothing : float
         As given, or as a rule chose them.
+    weights : array of shape (n,) or None
+        The cells' weights in the damping term, if any were given.
     penalties : tuple of Penalty
         Those given, with any rule replaced by the weight that it chose.
     method : str
@@ -63,7 +68,8 @@ class Solution(Described):
     drift : array or None
         The coefficients of the ``drift`` terms.
     nuisance : array or None
-        The coefficients of the ``nuisance`` columns, whose sum is to be added to A x.
+        The coefficients of the ``nuisance`` columns, whose sum is to be added to A x. A column
+        that depends on the others gets 0.
     columns : tuple of Solution
         If ``b`` was a matrix, each column's own result. ``x`` then has a column for each; ``chi2``
         is their mean, the parameters are their medians, and the rest is their worst.
@@ -93,6 +99,7 @@ class Solution(Described):
     nuisance: Array | None = None
     predicted: Array = field(default_factory=lambda: np.zeros(0))
     residual: Array = field(default_factory=lambda: np.zeros(0))
+    weights: Array | None = None
 
     @classmethod
     def _joined(cls, columns: Sequence["Solution"]) -> "Solution":
@@ -128,6 +135,24 @@ class Solution(Described):
             raise TerasolveError("This result has several models. Take one from its columns.")
         return to_xarray(self.x, self.grid, name)
 
+    def save(
+        self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
+    ) -> None:
+        """Write the model with its space, weights and diagnostics, as a Zarr store.
+
+        `open_solution` gives the solution back, and ``xarray.open_zarr`` shows the model on its
+        cell centres.
+
+        Parameters
+        ----------
+        path : path or URL
+        overwrite : bool
+            Replace a solution that was saved there. Nothing else is ever replaced.
+        storage_options : dict, optional
+            For a URL. They are not stored.
+        """
+        write_store(Location.of(path, storage_options), *taken_apart(self), overwrite=overwrite)
+
     def _facts(self) -> dict[str, str]:
         """What `repr` and the command line show."""
         facts = {"converged": "yes" if self.converged else "NO", "method": self.method}
@@ -147,3 +172,29 @@ class Solution(Described):
             facts["outliers"] = f"{self.outliers.size:,}"
         facts |= {"iterations": f"{self.iterations:,}", "passes": f"{self.passes:,}"}
         return facts | (self.plan._among_facts() if self.plan else {})
+
+
+def open_solution(path: PathLike, *, storage_options: StorageOptions = None) -> Solution:
+    """Read what `Solution.save` wrote, and check it against its checksums.
+
+    Parameters
+    ----------
+    path : path or URL
+    storage_options : dict, optional
+        For a URL.
+
+    Returns
+    -------
+    Solution
+        As it was saved, except that a penalty's operator or target is None if it was not a name or
+        an array in memory.
+
+    Examples
+    --------
+    >>> ts.solve(np.eye(2), [2.0, 4.0], damping=1.0).save("solution.zarr")
+    >>> r = open_solution("solution.zarr")
+    >>> r.x, r.damping
+    (array([1., 2.]), 1.0)
+    """
+    whole, columns = put_together(*read_store(Location.of(path, storage_options)))
+    return Solution(**whole, columns=tuple(Solution(**column) for column in columns))

@@ -15,7 +15,8 @@ from terasolve.errors import TerasolveError, warn
 from terasolve.formats.georeference import DEGREES
 from terasolve.formats.models import as_text
 from terasolve.formats.placed import Cells, Points, joined, quantity
-from terasolve.formats.recognise import TREES
+from terasolve.formats.recognise import TREES, ZARR
+from terasolve.formats.solution_store import RECORD, read_store
 from terasolve.formats.text import at, is_comment, numbered_lines, quoted, to_number
 from terasolve.formats.vectors import read_vector
 from terasolve.spaces.grid import Grid
@@ -46,6 +47,9 @@ def read_tree(location: Location, kind: str, name: str | None) -> Cells | Points
         keys = [key for key in tree.names(root) if key and "/" not in key]
         axes = {key: axes_of(key, root[key]) for key in keys if hasattr(root[key], "shape")}
         shapes = {key: root[key].shape for key in axes}
+        is_solution = kind == ZARR and RECORD in root.attrs
+    if is_solution:
+        return _dataset(location, axes, read_store(location)[1].__getitem__, name or "model")
 
     def read(key: str) -> Array:
         values = read_vector(location.url, column=key, storage_options=location.options)

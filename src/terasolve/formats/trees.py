@@ -20,6 +20,7 @@ from terasolve.fingerprint import fingerprint
 from terasolve.formats.compressed_rows import CompressedRows, checked_pointers, from_columns
 from terasolve.formats.containers import Tree, ZarrGroup
 from terasolve.formats.hints import pick, plausible_shape
+from terasolve.formats.solution_store import RECORD
 from terasolve.formats.spill import Transposed
 from terasolve.operators.block import Rows, Source, Stamps
 from terasolve.operators.dense import DenseRows
@@ -97,6 +98,10 @@ def _choose(tree: Tree, root: Any, key: str | int | None, *, vector: bool) -> tu
 def open_tree(tree: Tree, key: str | int | None) -> Source:
     location = tree.location
     with tree.open() as root:
+        if isinstance(root, zarr.Group) and RECORD in root.attrs:
+            raise TerasolveError(
+                f"{location} is a saved solution, not a matrix. Open it with ts.open_solution."
+            )
         if isinstance(root, zarr.Array):
             name, entry = "", _Entry(checks.matrix_shape(root.shape), "C")
         else:
