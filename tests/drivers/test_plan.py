@@ -13,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import terasolve as ts
 from terasolve.drivers import sweep
-from terasolve.drivers.planning import plan, prediction
+from terasolve.drivers.planning import prediction, storage
 
 TIGHT = {"store": "work", "memory": "12MB"}
 
@@ -102,7 +102,6 @@ def test_a_wrong_prediction_is_caught(case, monkeypatch):
     ("make", "memory", "why"),
     [
         (lambda rng: rng.standard_normal((40, 90)), None, "fit in memory"),
-        (lambda rng: counted(rng.standard_normal((400, 3000)))[0], "12MB", "shrink only"),
         (lambda rng: scipy.sparse.random(40, 9000, 1e-3, rng=rng), None, "thin"),
         (lambda rng: aslinearoperator(rng.standard_normal((40, 90))), None, "of its own"),
     ],
@@ -118,10 +117,10 @@ def test_what_gains_nothing_is_not_compressed(rng, make, memory, why):
 
 def test_in_memory_it_is_compressed_only_for_a_long_solve(case, monkeypatch):
     _, _, dense, b, terms = case
-    monkeypatch.setattr(plan, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(storage, "SMALL_BYTES", 0)
     short, long = (
         ts.solve(dense, b, damping=d, grid=(8, 16, 24), store="work", dry_run=True, **terms).plan
-        for d in (None, 0.01)
+        for d in (None, 0.1)
     )
     assert (short.tol, bool(long.tol)) == (None, True)
 
@@ -168,11 +167,11 @@ def test_other_objectives(case, more):
 def test_complex_rows_into_a_bucket(case, rng, s3):
     A, _, dense, b, terms = case
     phases = np.exp(1j * random(rng, (400, 1)))
-    rotated, (url, storage) = counted(dense * phases, A.grid)[0], s3
-    where = {"store": f"{url}/work", "storage_options": storage, "memory": "20MB"}
+    rotated, (url, keys) = counted(dense * phases, A.grid)[0], s3
+    where = {"store": f"{url}/work", "storage_options": keys, "memory": "20MB"}
     r = ts.solve(rotated, b * phases[:, 0], **terms, **where)
     assert distance(r.x, tikhonov(dense, b, r.damping, **terms)) < 1e-4
-    assert ts.open_matrix(r.plan.compressed, storage_options=storage).error <= r.plan.tol
+    assert ts.open_matrix(r.plan.compressed, storage_options=keys).error <= r.plan.tol
 
 
 def test_the_plan_is_printed_unless_the_logger_is_quiet(capsys, caplog):

@@ -16,14 +16,17 @@ class Plan(Described):
     rtol : float
         The model accuracy aimed at.
     tol : float or None
-        Of the compression; None if the matrix is solved as it is.
+        The row error of the compression, or None if nothing is compressed.
     rank : int or None
+        The rank of the sketch or the factors that the method works with, if it needs any.
     refinements : int
         The passes of refinement that were expected.
     compressed : str or None
-        Where the compressed matrix is, for `open_matrix`.
+        Where the compressed matrix is, for `open_matrix`. It is None if nothing is compressed, or
+        if the parts of a stack are held one by one, so that no store is the whole matrix.
     choices : dict of str
-        Each choice in words, with its reason.
+        Each choice in words, with its reason. The keys are ``"compress"``, ``"refine"`` and
+        ``"rank"``, and where they apply ``"tol"``, ``"copy"``, ``"memory"`` and ``"defaults"``.
     """
 
     rtol: float
@@ -34,14 +37,14 @@ class Plan(Described):
     choices: Mapping[str, str]
 
     def lines(self) -> list[str]:
-        """As it is printed."""
+        """The lines in which the plan is printed."""
         return [f"{name}: {words}" for name, words in self._among_facts().items()]
 
     def _facts(self) -> dict[str, str]:
         return {"rtol": f"{self.rtol:g}, from the full matrix's model", **self.choices}
 
     def _among_facts(self) -> dict[str, str]:
-        """For a result that shows it."""
+        """The plan's facts, named so that they can stand among those of a result."""
         return {f"plan, {name}": words for name, words in self._facts().items()}
 
 
@@ -52,11 +55,13 @@ class Forecast(Described):
     Attributes
     ----------
     stored_bytes : int
+        The size of what would be written, and of a solve's model.
     memory : int
         The peak of the largest process, in bytes.
     passes : int
+        Over the matrix that was given.
     seconds : float
-        Good to a factor of about two. A solve's is rougher, since its passes are extrapolated.
+        Good to a factor of about two. A solve's is rougher, since its passes are predicted.
     stages : dict of Forecast
         For a job or a planned solve, each stage's own.
     plan : Plan or None
@@ -72,6 +77,7 @@ class Forecast(Described):
 
     @classmethod
     def of_stages(cls, stages: Mapping[str, "Forecast"]) -> "Forecast":
+        """The cost of stages that run one after another."""
         parts = stages.values()
         return cls(
             sum(part.stored_bytes for part in parts),

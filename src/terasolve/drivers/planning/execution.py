@@ -1,64 +1,123 @@
-"""A plan carried out, or its cost foretold."""
+"""A plan carried out: write its stores, solve with them, and check the result against its rtol."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 from numpy.typing import ArrayLike
 
-from terasolve.cluster.dask_runner import choose_runner
-from terasolve.cluster.forecast import Forecast
+from terasolve.cluster.forecast import Plan
 from terasolve.cluster.progress import announce
-from terasolve.compression.operator import Compressed
+from terasolve.compression.compress import compress
 from terasolve.drivers.options import Options
-from terasolve.drivers.planning.forecast import VECTORS, forecast_solve
-from terasolve.drivers.planning.plan import ExecutionPlan, finer_tol, make_plan
+from terasolve.drivers.planning import explanation
+from terasolve.drivers.planning.plan import ExecutionPlan, make_plan
+from terasolve.drivers.planning.storage import Storage
+from terasolve.drivers.planning.stores import was_read
+from terasolve.drivers.planning.tolerance import finer_tol
 from terasolve.drivers.solution import Solution
-from terasolve.drivers.statement import checked_data, state
 from terasolve.errors import warn
+from terasolve.operators.convert import convert
 from terasolve.operators.operator import Operator
 
-#: `solve_with`.
+#: The function that solves with no plan, `solve_with`.
 Solve = Callable[..., Solution]
 
-#: Seconds of a pass over M for each stored byte on one core, and of its transforms for each column.
-_A_STORED_BYTE, _A_COLUMN = 1e-9, 5e-8
+
+@dataclass
+class _HeldPart:
+    """One part while its plan is carried out."""
+
+    storage: Storage
+    #: The rows themselves: the part as it was given, or its copy.
+    exact: Operator
+    #: The passes that have been made over the part as it was given.
+    passes: int = 0
+
+    def copy_if_planned(self) -> None:
+        if self.storage.reason_to_copy and (candidate := self.storage.candidate):
+            self.exact = convert(self.exact, candidate.targets.copy.url, **candidate.settings)
+            self.passes += was_read(self.exact)
+
+    def compress_if_planned(self, tol: float | None) -> Operator:
+        """The operator to iterate on."""
+        if not (self.storage.tol and (candidate := self.storage.candidate)):
+            return self.exact
+        target, weights = candidate.targets.compressed.url, candidate.weights
+        M: Operator = compress(self.exact, target, tol=tol, weights=weights, **candidate.settings)
+        self.count(was_read(M))
+        return M
+
+    def count(self, passes: int) -> None:
+        """Count passes over the rows themselves. Those over a copy do not touch the source."""
+        self.passes += 0 if self.storage.reason_to_copy else passes
 
 
 def solve_by_plan(solve: Solve, A: Operator, b: ArrayLike, given: Options) -> Solution:
-    """Make a plan, say what will be done, and do it."""
-    course = make_plan(A, b, given)
+    """Make a plan, say what will be done, and do it. The result's passes are those over ``A``."""
+    # The evidence holds a statement of the problem, whose memory the solve needs for its own.
+    course = replace(make_plan(A, b, given), evidence=None)
     plan, options = course.plan, course.options
     announce(plan.lines())
-    if course.sparing:
+    if course.refine_only_if_needed:
         solve = functools.partial(solve, sparing=True)
-    if course.refinable and options.refine is None:
-        options = replace(options, refine=A)
-    if course.compress is None or plan.tol is None:
-        return _judged(replace(solve(A, b, options), plan=plan))
-    unchanged, M = A._origin.pinned(), course.compress(tol=plan.tol)
-    assert isinstance(M, Compressed)
-    reads = int(M._store.manifest["rows_read"] > 0)
-    result = solve(M, b, options)
-    missed = result.converged and result.model_error > plan.rtol
-    if missed and (tol := finer_tol(plan.tol, result.model_error, plan.rtol)):
+    unchanged = A._origin.pinned()
+    held = [_HeldPart(own, own.part.operator) for own in course.storages]
+    for part in held:
+        part.copy_if_planned()
+    exact = _joined(course, A, [part.exact for part in held])
+    if options.refine is A or (course.refine and options.refine is None):
+        options = replace(options, refine=exact)
+    written = [part for part in held if part.storage.is_written]
+    if not written:
+        return _judged(solve(A, b, options), plan)
+
+    given_passes = 0
+    for may_retry in (True, False):
+        M = _joined(course, A, [part.compress_if_planned(plan.tol) for part in held])
+        if plan.tol:
+            plan = _with_true_size(plan, course, A, M)
+        result = solve(M if plan.tol else exact, b, options)
+        if options.refine is exact:
+            for part in written:
+                part.count(result.passes)
+        elif options.refine is not None:
+            given_passes += result.passes
+        missed = may_retry and result.converged and result.model_error > plan.rtol
+        if not (
+            missed and plan.tol and (tol := finer_tol(plan.tol, result.model_error, plan.rtol))
+        ):
+            break
         # What cannot be refined gets a second try, with the error that was found.
         why = f"{tol:g}, since {plan.tol:g} left a model error of {result.model_error:.1g}"
         plan = replace(plan, tol=tol, choices={**plan.choices, "tol": why})
         announce([f"plan, tol: {why}"])
-        reads += 1 + (0 if options.refine is None else result.passes)
-        result = solve(course.compress(tol=tol), b, options)
     unchanged()
-    passes = reads + (0 if options.refine is None else result.passes)
-    return _judged(replace(result, plan=plan, passes=passes))
+    passes = given_passes + max(part.passes for part in written)
+    return _judged(replace(result, passes=passes), plan)
 
 
-def _judged(result: Solution) -> Solution:
-    """Converged only if it is within rtol of the full matrix's solution."""
-    plan = result.plan
-    assert plan is not None
+def _joined(course: ExecutionPlan, A: Operator, operators: Sequence[Operator]) -> Operator:
+    """The whole matrix with these operators as its parts: ``A`` itself if they are its own."""
+    pairs = zip(operators, course.partition.parts, strict=True)
+    if all(operator is part.operator for operator, part in pairs):
+        return A
+    return course.partition.joined(operators)
 
-    def own(column: Solution) -> Solution:
+
+def _with_true_size(plan: Plan, course: ExecutionPlan, A: Operator, M: Operator) -> Plan:
+    """The plan with the size that M turned out to have. It is said again if M is streamed."""
+    memory = explanation.of_memory(M._nbytes, course.room, A, course.storages)
+    expected = sum(own.loaded_bytes for own in course.storages)
+    if max(M._nbytes, expected) > course.room and memory["memory"] != plan.choices["memory"]:
+        announce([f"plan, memory: {memory['memory']}"])
+    return replace(plan, choices={**plan.choices, **memory})
+
+
+def _judged(result: Solution, plan: Plan) -> Solution:
+    """The result with its plan. It has converged only if it is within rtol of the full matrix's."""
+
+    def judged(column: Solution) -> Solution:
         near = column.converged and column.model_error <= plan.rtol
         return replace(column, converged=near, passes=result.passes, plan=plan)
 
@@ -67,27 +126,4 @@ def _judged(result: Solution) -> Solution:
             f"The model may be {result.model_error:.1e} from the full matrix's, against "
             f"rtol={plan.rtol:g}. Raise rtol or the rank, or give the full matrix as A or refine."
         )
-    return replace(own(result), columns=tuple(map(own, result.columns)))
-
-
-def forecast_plan(solve: Solve, A: Operator, b: ArrayLike, course: ExecutionPlan) -> Forecast:
-    """Its passes are those over A."""
-    plan, options = course.plan, course.options
-    if course.compress is None:
-        solving = forecast_solve(solve, A, checked_data(b, state(A, options)), options)
-        return replace(Forecast.of_stages({"solve": solving}), plan=plan)
-    writing = course.trial or course.compress(tol=plan.tol, dry_run=True)
-    assert isinstance(writing, Forecast)
-    runner, (m, n) = choose_runner(options.client, options.memory), A.shape
-    a_pass = _A_STORED_BYTE * writing.stored_bytes / (runner.workers * runner.budget.threads)
-    seconds = course.iterations * (1.5 + plan.refinements / 2) * (a_pass + _A_COLUMN * n)
-    # Reading is about half of compressing, and M takes about twice its stored size to load.
-    seconds += plan.refinements * writing.seconds / 2
-    vectors = min(8 * (m + n) * (VECTORS + course.iterations), runner.here.spare // 2)
-    loaded = min(2 * writing.stored_bytes // runner.workers, runner.spare)
-    held = min(vectors + loaded, runner.spare) if runner is runner.here else max(vectors, loaded)
-    memory = max(writing.memory, runner.budget.peak(0, held))
-    new = 1 - course.kept / m
-    writing = replace(writing, passes=int(new > 0), seconds=new * writing.seconds)
-    stages = {"compress": writing, "solve": Forecast(8 * n, memory, plan.refinements, seconds)}
-    return replace(Forecast.of_stages(stages), plan=plan)
+    return replace(judged(result), columns=tuple(map(judged, result.columns)))

@@ -1,4 +1,4 @@
-"""What sample rows and their data say of a solve, before any pass is made."""
+"""What sample rows and their data say of a solve: its iterations, and the effect of a row error."""
 
 import math
 from dataclasses import dataclass
@@ -7,80 +7,131 @@ import numpy as np
 
 from terasolve.arrays import Array, adjoint_of
 from terasolve.drivers import rules
+from terasolve.drivers.options import Options
+from terasolve.drivers.outline import Outline
+from terasolve.drivers.planning.sampling import RowSample
+from terasolve.drivers.refine import SPARE_FORESEEN, SPARE_SEEN
 from terasolve.drivers.statement import Problem
-from terasolve.operators.operator import Operator
-from terasolve.operators.sample import glimpse
+from terasolve.solvers.choice import METHODS
 from terasolve.solvers.spectrum import Spectrum
 
 #: The model error over tol, at the discrepancy rule's damping. On gravity it is estimated as 0.9
 #: to 1.3, from 256 to 120,000 rows and 0.2 to 5 % of noise. Other rules damp less.
 _GAIN_AT_DISCREPANCY, _GAIN_AT_OTHER_RULES = 1.3, 2.6
-#: A rule's damping grows as this power of the rows: 0.69 to 0.72 in the same runs.
+#: A rule's damping grows as this power of the number of rows: 0.69 to 0.72 in the same runs.
 _DAMPING_GROWTH = 0.7
-#: Iterations for each factor e of accuracy, over the root of the Hessian's condition number.
-_ITERATIONS = 0.17
 #: Rows may be wrong by so many times the noise's share of the data. On a Gaussian blur, the
 #: discrepancy rule chose a damping far too small from about 2 on.
 _OF_THE_NOISE = 0.6
-#: Of `Glimpse.roughness`. Rows under it compress, whatever the columns are.
-_SMOOTH = 0.7
+#: Conjugate gradients take so many iterations for each factor e of accuracy, times the root of the
+#: Hessian's condition number. Measured on gravity.
+_ITERATIONS = 0.17
+#: An objective that is not a sum of squares takes about so many times the passes.
+_NOT_SQUARES = 4
+#: The passes of a direct solve, and of a method that sketches the matrix.
+_DIRECT_PASSES, _SKETCH_PASSES = 3, 5
+#: Dropping outliers takes about so many solves.
+OUTLIER_ROUNDS = 3
+#: No refinement is expected if the predicted model error is under this share of rtol.
+MARGIN = 0.75
+#: A pass of refinement multiplies the model error by about so many times its first value. For an
+#: objective that is not a sum of squares, the factor is no smaller than the second number.
+_REFINEMENT_RATE, _LEAST_RATE_IF_NOT_SQUARES = 5, 0.2
 
 
 @dataclass(frozen=True)
 class Prediction:
-    #: The model error that a row error brings, over that row error.
+    """How hard a problem is."""
+
+    #: The relative model error that a relative row error brings, over that row error.
     gain: float
-    #: The root of the condition number of the Hessian.
+    #: The root of the condition number of the Hessian of the misfit and the damping.
     stiffness: float
-    smooth: bool
-    #: A rougher tol would hide the noise level from a rule that looks for it.
-    roughest: float = 1.0
-
-    def iterations(self, rtol: float) -> int:
-        """Of conjugate gradients."""
-        return math.ceil(_ITERATIONS * self.stiffness * -math.log(rtol)) + 2
+    #: A larger tol would hide the noise level from a rule that looks for it.
+    largest_tol: float = 1.0
 
 
-def predict(problem: Problem, b: Array, rows_from: Operator) -> Prediction:
-    """``rows_from`` is the problem's matrix, or stands for its first rows.
+def predict(problem: Problem, b: Array, sample: RowSample, rows: int) -> Prediction:
+    """Predict from a sample of the problem's rows, for a matrix that has ``rows`` such rows.
 
     The model error goes with ‖A − M‖/√damping. Its size at a rule's damping hardly varies, so the
     sample has only to say how far a given damping is from that. Other terms are taken to act as a
-    rule's damping would.
+    rule's damping would. ``b`` has a column for each right-hand side.
     """
-    K, prior = problem.matrix, None if problem.prior is None else problem.prior[:, 0]
+    K, rule, noise_known = problem.matrix, problem.rule, problem.outline.knows_noise
     b = K.unfitted(b * K.precision) / K.precision
-    seen = glimpse(rows_from, K.weights[:, 0], prior, problem.settings.runner)
-    precision, share = K.precision[seen.rows], seen.rows.size / K.shape[0]
-    smooth = bool(np.median(seen.roughness) < _SMOOTH)
-    F = seen.folded * precision
-    squares, U = np.linalg.eigh(F @ adjoint_of(F))
-    d = adjoint_of(U) @ ((b[seen.rows] - seen.image[:, None]) * precision)
+    precision, share = K.precision[sample.rows], sample.rows.size / rows
+    folded = sample.folded * precision
+    gram = folded @ adjoint_of(folded)
+    squares, vectors = np.linalg.eigh(gram)
+    squares = np.maximum(squares, 0)
+    d = adjoint_of(vectors) @ ((b[sample.rows] - sample.prior_image[:, None]) * precision)
     # Where the columns of b differ, the strongest asks the most.
-    d, s = d[:, [np.linalg.norm(d, axis=0).argmax()]], np.sqrt(np.maximum(squares, 0))
-    if not (s * d[:, 0]).any():
-        return Prediction(_GAIN_AT_OTHER_RULES, 1.0, smooth)
-    rule, noise_known = problem.rule, problem.outline.knows_noise
-    name = rules.DISCREPANCY if noise_known else "gcv"
-    values = squares[-1] * np.geomspace(1e-10, 1, 121)
-    measures = Spectrum.of_svd(s, d, 0.0).measures(values, len(d), 0)
-    index, doubt = rules.best_index(rules.Rule("damping", name), measures)
-    damping = ruled = values[index] / share**_DAMPING_GROWTH
+    d = d[:, [np.linalg.norm(d, axis=0).argmax()]]
+    if not (squares * d[:, 0]).any():
+        return Prediction(_GAIN_AT_OTHER_RULES, 1.0)
+
+    damping = by_rule = _damping_by_rule(squares, d, noise_known) / share**_DAMPING_GROWTH
     fitting = noise_known and (rule is None or rule.name == rules.DISCREPANCY)
     gain = _GAIN_AT_DISCREPANCY if fitting else _GAIN_AT_OTHER_RULES
-    if doubt and not noise_known:
-        # So few rows can be fitted without noise showing. It is then taken as 1 % of the data.
-        fits = measures.misfit <= 1e-4 * measures.misfit[-1]
-        damping = ruled = values[fits].max(initial=values[0]) / share**_DAMPING_GROWTH
     if problem.objective.damping and not (rule and rule.term == "damping"):
         damping = problem.objective.damping
-        alone = not any(term.operator for term in problem.objective.terms)
-        gain *= max(1.0, ruled / damping) ** 0.5 if alone else 1.0
-    signal = np.mean(np.abs(d) ** 2)
-    if prior is None:
-        signal = np.mean(np.abs(b * K.precision) ** 2, axis=0).max()
-    roughest = (
-        _OF_THE_NOISE / signal**0.5 if noise_known and (rule or problem.outline.focusing) else 1
-    )
-    stiffness = float(1 + squares[-1] / share / damping) ** 0.5
-    return Prediction(float(gain), stiffness, smooth, float(roughest))
+        if not any(term.operator for term in problem.objective.terms):
+            gain *= max(1.0, by_rule / damping) ** 0.5
+
+    # Only what the rows have in common grows with their number.
+    longest_row = gram.diagonal().real.max()
+    largest = longest_row + max(squares[-1] - longest_row, 0) / share
+    stiffness = float(1 + largest / damping) ** 0.5
+    if not (noise_known and (rule or problem.outline.focusing)):
+        return Prediction(float(gain), stiffness)
+    signal = np.mean(np.abs(b * K.precision if problem.prior is None else d) ** 2, axis=0).max()
+    return Prediction(float(gain), stiffness, float(_OF_THE_NOISE / signal**0.5))
+
+
+def _damping_by_rule(squares: Array, d: Array, noise_known: bool) -> float:
+    """The default rule's damping for the sample, from its squared singular values and Uᴴ d."""
+    values = squares[-1] * np.geomspace(1e-10, 1, 121)
+    measures = Spectrum.of_svd(np.sqrt(squares), d, 0.0).measures(values, len(d), 0)
+    rule = rules.Rule("damping", rules.DISCREPANCY if noise_known else "gcv")
+    index, doubt = rules.best_index(rule, measures)
+    if doubt and not noise_known:
+        # So few rows can be fitted without noise showing. It is then taken as 1 % of the data.
+        return float(values[measures.misfit <= 1e-4 * measures.misfit[-1]].max(initial=values[0]))
+    return float(values[index])
+
+
+def works_on_factors(form: Outline, options: Options) -> bool:
+    """Whether the method solves with a sketch or with factors, and not with the matrix itself."""
+    own = form.method in ("lsrn", "pseudoinverse") or "factors" in METHODS[form.method].accepts
+    return own or (options.rank is not None and not form.focusing)
+
+
+def expected_passes(
+    prediction: Prediction, form: Outline, options: Options, rtol: float, shape: tuple[int, int]
+) -> int:
+    """How many passes the solve should make over the matrix that it works with."""
+    if form.method == "direct":
+        passes = _DIRECT_PASSES
+    elif works_on_factors(form, options):
+        passes = _SKETCH_PASSES
+    else:
+        passes = min(expected_iterations(prediction, rtol), 2 * min(shape))
+        passes *= 1 if form.squares else _NOT_SQUARES
+        passes = min(passes, options.max_iterations or passes) if not form.focusing else passes
+    return passes * (OUTLIER_ROUNDS if options.outliers else 1)
+
+
+def expected_iterations(prediction: Prediction, rtol: float) -> int:
+    """How many iterations conjugate gradients should take on a sum of squares."""
+    return math.ceil(_ITERATIONS * prediction.stiffness * -math.log(rtol)) + 2
+
+
+def expected_refinements(error: float, rtol: float, *, squares: bool) -> int:
+    """How many passes over the full matrix should take a model error of under 0.2 to rtol."""
+    if error <= MARGIN * rtol:
+        return 0
+    rate = max(_REFINEMENT_RATE * error, 0 if squares else _LEAST_RATE_IF_NOT_SQUARES)
+    if squares and SPARE_FORESEEN * rate * error <= rtol:
+        return 1
+    return max(2, math.ceil(math.log(rtol / error / SPARE_SEEN, min(rate, 0.9))))
