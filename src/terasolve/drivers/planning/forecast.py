@@ -14,7 +14,7 @@ from terasolve.compression.operator import Compressed
 from terasolve.drivers.arguments import nuisance_operator
 from terasolve.drivers.options import Options
 from terasolve.drivers.planning import costs
-from terasolve.drivers.planning.parts import Part, count_entries, partition, why_not_rows
+from terasolve.drivers.planning.parts import Part, count_entries, is_read, partition, why_not_rows
 from terasolve.drivers.planning.prediction import expected_passes, predict
 from terasolve.drivers.planning.sampling import PartSample, sample_rows
 from terasolve.drivers.planning.tolerance import MOST_ERROR, Demand
@@ -87,7 +87,7 @@ def seconds_of_passes(
     ``samples`` are those of its parts, if they have been taken.
     """
     parts, where = partition(A).parts, runner.here if A._origin.stays else runner
-    if samples is None and any(_is_read(part.operator) for part in parts):
+    if samples is None and any(is_read(part.operator) for part in parts):
         readers = [part.operator for part in parts]
         samples = sample_rows(parts, readers, np.ones(A.shape[1]), None, runner).parts
     read_passes = costs.reading(1.0, passes, A._nbytes, costs.room_of(where))
@@ -107,11 +107,7 @@ def seconds_of_part(
         each = passes * costs.MULTIPLY_COMPRESSED + read_passes * costs.READ_COMPRESSED
         return each * A._nbytes / cores + passes * costs.TRANSFORM * A.shape[1]
     once = sample.row_seconds * A.shape[0] if sample else costs.TYPICAL_SOURCE * A._nbytes
-    return (passes * costs.MULTIPLY * A._nbytes + read_passes * once * _is_read(A)) / cores
-
-
-def _is_read(A: Operator) -> bool:
-    return not (A._origin.in_memory or why_not_rows(A))
+    return (passes * costs.MULTIPLY * A._nbytes + read_passes * once * is_read(A)) / cores
 
 
 def _time_products(A: Operator) -> float:

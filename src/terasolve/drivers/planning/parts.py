@@ -101,6 +101,11 @@ def why_not_rows(A: Operator) -> str | None:
     return "it is an operator with products of its own" if any(A._bases) else None
 
 
+def is_read(A: Operator) -> bool:
+    """Whether an operator is plain rows that have to be read or computed to be used."""
+    return not (A._origin.in_memory or why_not_rows(A))
+
+
 def count_entries(A: Operator, nbytes: float | None = None) -> float:
     """About how many entries plain rows have, from their loaded size. Sparse ones have an index."""
     nbytes, every = A._nbytes if nbytes is None else nbytes, A.shape[0] * A.shape[1]

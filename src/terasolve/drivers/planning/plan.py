@@ -14,7 +14,7 @@ from terasolve.drivers.checkpoint import Checkpoints
 from terasolve.drivers.options import Options
 from terasolve.drivers.outline import Outline, outline
 from terasolve.drivers.planning import costs, explanation, storage, stores
-from terasolve.drivers.planning.parts import Part, Partition, is_thin, why_not_rows
+from terasolve.drivers.planning.parts import Part, Partition, is_read, is_thin, why_not_rows
 from terasolve.drivers.planning.prediction import expected_passes, predict, works_on_factors
 from terasolve.drivers.planning.sampling import RowSample, sample_rows
 from terasolve.drivers.planning.storage import Candidate, Storage
@@ -88,7 +88,7 @@ def make_plan(A: Operator, b: ArrayLike, given: Options) -> ExecutionPlan:
         for part in partition.parts
     }
     evidence = None
-    if large:
+    if large or (not fits and any(is_read(part.operator) for part in partition.parts)):
         with muted_warnings():  # The solve itself gives them.
             problem = state(A, options)
             Checkpoints(problem, options)
@@ -243,6 +243,6 @@ def _choose(
     chosen = storage.choose_storage(weighed, demand, max(room - others, 0), disk, fits=fits)
     if not fits and others + sum(own.loaded_bytes for own in chosen) > room:
         small = [own for part, own in candidates.items() if part not in large]
-        streamed = [own for own in small if not own.part.operator._origin.in_memory]
+        streamed = [own for own in small if is_read(own.part.operator)]
         chosen += [storage.store_if_repeated(own, demand, disk) for own in streamed]
     return {own.part: own for own in chosen}

@@ -26,6 +26,8 @@ _OF_THE_NOISE = 0.6
 #: Conjugate gradients take so many iterations for each factor e of accuracy, times the root of the
 #: Hessian's condition number. Measured on gravity.
 _ITERATIONS = 0.17
+#: They take so many more to start, to confirm, and for what a sample does not show.
+_LEAST_ITERATIONS = 8
 #: An objective that is not a sum of squares takes about so many times the passes.
 _NOT_SQUARES = 4
 #: The passes of a direct solve, and of a method that sketches the matrix.
@@ -124,7 +126,7 @@ def expected_passes(
 
 def expected_iterations(prediction: Prediction, rtol: float) -> int:
     """How many iterations conjugate gradients should take on a sum of squares."""
-    return math.ceil(_ITERATIONS * prediction.stiffness * -math.log(rtol)) + 2
+    return math.ceil(_ITERATIONS * prediction.stiffness * -math.log(rtol)) + _LEAST_ITERATIONS
 
 
 def expected_refinements(error: float, rtol: float, *, squares: bool) -> int:

@@ -25,6 +25,9 @@ _MANY_PASSES, SMALL_BYTES = 200, 256 << 20
 #: Rows that are computed or fetched cost more than their time, such as a shared service's or a
 #: fee. They are stored if they would otherwise be made more often than this.
 _MOST_REPEATS = 5
+#: If they shrink less than this at a tol of 0.01, a copy is not much larger than their compressed
+#: form, and spares making them again to refine. Rounding alone shrinks double precision 3 times.
+_LITTLE_SHRINKAGE = 4
 #: Anything is written only if that takes under this share of the time. A copy that only a measured
 #: time speaks for must also save so many seconds, since short times are mostly noise.
 _WORTH_WRITING, _LEAST_SECONDS_SAVED = 0.6, 5.0
@@ -267,6 +270,9 @@ class _Choice:
             exact = self.exact(f"{work.passes} passes over the rows themselves cost less")
         else:
             exact = self.exact(f"sample rows would shrink only {rows.nbytes / size:.1f} times")
+        shrinks_little = rows.nbytes < _LITTLE_SHRINKAGE * rows.compressed_bytes
+        if exact.reason_to_copy and work.full_passes and shrinks_little:
+            return exact
         if min(seconds, copied if exact.reason_to_copy else seconds) > self._time_to_beat(exact):
             return exact
         return storage if self.loaded else self._copy_if_quicker(storage, seconds, copied)
