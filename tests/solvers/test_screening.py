@@ -6,6 +6,7 @@ from oracles import WideTikhonov, dense, distance
 
 import terasolve as ts
 from terasolve.lowrank.screening import Screening, predecessors
+from terasolve.operators.knowledge import knowledge_of
 from terasolve.solvers.quadratic import data_space
 
 
@@ -26,7 +27,7 @@ def test_it_shrinks_the_condition_number(survey, rng):
     K = rows / p.weights
     damping = 1e-5 * np.linalg.norm(K, 2) ** 2
     images = K @ rng.choice([-1.0, 1.0], (K.shape[1], 32)) / 32**0.5
-    inverse = Screening(predecessors(A._row_places, 12, 0), images, damping)
+    inverse = Screening(predecessors(knowledge_of(A).row_places, 12, 0), images, damping)
     H = np.eye(500) + K @ K.T / damping
     values = np.linalg.eigvals(np.hstack([inverse(column[:, None].copy()) for column in H])).real
     assert 0 < values.max() / values.min() < np.linalg.cond(H) / 200
@@ -47,7 +48,7 @@ def test_the_damping_and_the_refined_model(survey, screened):
 def test_bounds_a_trend_and_focusing_agree_with_plain_rows(survey, screened, more):
     p, A, rows, _ = survey
     terms = {"sigma": p.sigma, "weights": p.weights, "bounds": (-400, 500), **more}
-    terms |= {"nuisance": np.column_stack([np.ones(500), A._row_places[:, 0]])}
+    terms |= {"nuisance": np.column_stack([np.ones(500), knowledge_of(A).row_places[:, 0]])}
     r, plain = ts.solve(A, p.b + 3, **terms), ts.solve(rows, p.b + 3, **terms)
     assert distance(r.x, plain.x) < (0.1 if "norm" in more else 2e-5)
     assert r.chi2 == pytest.approx(plain.chi2, rel=0.07)

@@ -25,6 +25,7 @@ from terasolve.compression.tree import TREE
 from terasolve.errors import TerasolveError
 from terasolve.operators.explicit import explicit_blocks
 from terasolve.operators.passes import Placed
+from terasolve.operators.row_sums import ranges_of
 from terasolve.operators.sources import MatrixLike
 from terasolve.operators.writing import (
     forecast_writing,
@@ -143,9 +144,8 @@ def compress(  # type: ignore[misc]
     space = Space(Layout(operator.grid), scaled, dtype, room)
     if (needed := 4 * operator.shape[1] * runner.budget.threads) > runner.budget.working:
         raise runner.budget.refuse("A factor for each column", needed, runner.budget.working)
-    encode = BlockEncoder(
-        space, name, tol, keep, exact, min(_STORED_BLOCK_BYTES, runner.budget.block // 2)
-    )
+    largest = min(_STORED_BLOCK_BYTES, runner.budget.block // 2)
+    encode = BlockEncoder(space, name, tol, keep, exact, largest, ranges_of(operator.grid))
     arrays = {} if scaled is None else {"weights": scaled}
     # A spill's rows travel with their task.
     most = largest_task(runner) if operator._origin.spilled else np.inf

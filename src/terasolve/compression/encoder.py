@@ -27,8 +27,9 @@ from terasolve.compression.tree import TREE
 from terasolve.compression.tree_coder import coder_for, tree_batch
 from terasolve.operators.block import Rows
 from terasolve.operators.passes import Placed
+from terasolve.operators.row_sums import Ranges, sums_of
 from terasolve.operators.sparse import index_dtype
-from terasolve.operators.stored import encode_exact, encode_sparse
+from terasolve.operators.stored import SUMS_FRAME, encode_exact, encode_sparse
 from terasolve.store.blocks import EncodedBlock
 
 AUTO = "auto"
@@ -61,6 +62,8 @@ class BlockEncoder:
     exact: bool
     #: A stored block is closed once it would take this much to load.
     most_bytes: int
+    #: The columns of each part of the space, over which a block keeps its source's exact sums.
+    parts: Ranges
     #: The `size` of the sample's rows in wavelets. Rows that a learned basis stores in more than
     #: that are unlike the sample, and try wavelets too.
     rival: float = np.inf
@@ -74,6 +77,7 @@ class BlockEncoder:
         rows, scratch = None, self._scratches[threading.get_ident()]
         pending: list[Placed] = []
         parts: list[Coded] = []
+        sums: list[Array] = []
         source_bytes, entry_bytes = 0, self.space.dtype.itemsize + 4
         for items, piece in self._pieces(group, loaded):
             if self.exact:
@@ -84,11 +88,13 @@ class BlockEncoder:
             else:
                 parts += rows.code(piece)
             pending += items
+            sums.append(sums_of(piece, self.parts, self.space.dtype))
             source_bytes += piece.nbytes
             size = entry_bytes * sum(part.kept.places.size for part in parts)
             if items[-1] is not group[-1] and size < self.most_bytes:
                 continue
             block = self._pack(Coded.joined(parts), rows.coder.wavelet)
+            block = block.with_arrays(**{SUMS_FRAME: np.concatenate(sums)})
             if rows.failed or (self.wavelet == AUTO and block.nbytes > source_bytes + _OVERHEAD):
                 yield from (
                     _exactly(explicit(earlier.load())) for earlier in pending[: -len(items)]
@@ -96,7 +102,7 @@ class BlockEncoder:
                 yield _exactly(piece)
             else:
                 yield block.with_facts(source_bytes=source_bytes)
-            pending, parts, source_bytes, rows.failed = [], [], 0, False
+            pending, parts, sums, source_bytes, rows.failed = [], [], [], 0, False
 
     def _pieces(
         self, group: Sequence[Placed], loaded: Iterator[Rows]

@@ -9,14 +9,17 @@ from terasolve.compression.layout import Layout
 from terasolve.compression.residue import Residue
 from terasolve.compression.transform import DEPTH
 from terasolve.compression.tree import TREE, Tree
-from terasolve.operators.operator import Deviation, Operator, Origin
+from terasolve.operators.block_sums import BlockStore
+from terasolve.operators.inheritance import Inheritance
+from terasolve.operators.knowledge import Deviation, ErrorSizes, Knowledge
+from terasolve.operators.operator import Operator, Origin
 from terasolve.operators.stored import StoredBlock, stored_blocks
 from terasolve.store.manifest import Store
 
 KIND = "compressed"
 
 
-class Compressed(Operator):
+class Compressed(BlockStore):
     """A matrix whose rows are thresholded in a basis, as `compress` returns it.
 
     Attributes
@@ -30,8 +33,6 @@ class Compressed(Operator):
     weights : array or None
         The weights that it was compressed with.
     """
-
-    _store: Store
 
     def __init__(self, store: Store) -> None:
         records, options = store.manifest["blocks"], store.manifest["options"]
@@ -55,21 +56,25 @@ class Compressed(Operator):
         origin = Origin("compressed matrix", (store.root,), immutable=True)
         super().__init__(blocks, store.grid, blocks[0].dtype, origin, bases)
         self._store = store
+        self._inheritance = Inheritance.restored(store.manifest, store.arrays, self.shape)
         self.error: float = store.manifest["error"]
         self.nnz: int = sum(record["nnz"] for record in records)
         self.ratio: float = sum(record["source_bytes"] for record in records) / store.nbytes
 
-    @property
-    def _stands_for(self) -> str:
-        return "compressed matrix"
+    def _knowledge(self) -> Knowledge:
+        return self._knowing("compressed matrix", self._residue())
 
-    def _deviation(self) -> Deviation | None:
+    def _residue(self) -> Deviation | None:
+        """A stand-in for what thresholding took away."""
         if not self.error:
             return None
         blocks = [Residue(cast(StoredBlock, block)) for block in self._blocks]
         operator = Operator(blocks, self.grid, self.dtype, self._origin, self._bases)
         return Deviation(
-            operator, 0.0, lambda factor: f"compress with tol={self.error / factor:.1g}"
+            operator,
+            0.0,
+            lambda factor: f"compress with tol={self.error / factor:.1g}",
+            sizes=ErrorSizes.uniform(self.error, self.shape),
         )
 
     def _facts(self) -> dict[str, str]:

@@ -20,6 +20,7 @@ from terasolve.lowrank.recut import Recut, recut
 from terasolve.lowrank.tall import Tall, Tiled, Workspace, put
 from terasolve.operators.block import Basis, Rows
 from terasolve.operators.operator import Operator
+from terasolve.operators.passes import Along
 from terasolve.store.chunks import verified
 from terasolve.store.location import Location
 
@@ -27,7 +28,9 @@ from terasolve.store.location import Location
 class ByColumns:
     """One matrix, re-cut by a first pass."""
 
-    def __init__(self, operator: Operator, plan: Columns, scratch: Location) -> None:
+    def __init__(
+        self, operator: Operator, plan: Columns, scratch: Location, along: Along | None = None
+    ) -> None:
         self.plan, self._scratch, runner = plan, scratch / uuid.uuid4().hex, plan.runner
         self.shape, self.dtype = operator.shape, operator.dtype
         #: Where n × l matrices live.
@@ -37,7 +40,7 @@ class ByColumns:
         widths = {item.basis: item.block.shape[1] for item in placed}
         starts = np.cumsum([0, *(widths[number] for number in range(len(bases)))]).tolist()
         empty = Recut(self._scratch / "matrix", self.dtype, spans(starts[-1], plan.panel))
-        self._copy = recut(placed, starts, empty, runner)
+        self._copy = recut(placed, starts, empty, runner, along)
         self._panels = _Panels(self._copy, self.shape[0], runner.budget.block)
         self._bases = None
         if bases != [None]:

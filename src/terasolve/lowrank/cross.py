@@ -20,9 +20,11 @@ from terasolve.cluster.threads import read_ahead, side_by_side, watched
 from terasolve.lowrank.output import Triplets
 from terasolve.lowrank.pivoting import PIVOTING
 from terasolve.lowrank.tall import Held
+from terasolve.operators.dense import DenseRows
 from terasolve.operators.explicit import explicit_blocks
 from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Placed
+from terasolve.operators.row_sums import Ranges, ranges_of, sums_of
 from terasolve.operators.sparse import dense_values
 
 #: The share of the tolerance that the blocks may lose together, and each level of the tree.
@@ -64,6 +66,8 @@ class _Node:
     share: float
     largest: float
     lost: float
+    #: Their sums over each part of the columns.
+    sums: Array
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,7 @@ class _Rules:
     height: int
     blocks: int
     budget: Budget
+    parts: Ranges
 
     def leaf(self, loaded: object) -> _Node:
         values = dense_values(loaded)
@@ -87,7 +92,14 @@ class _Rules:
             Q = np.linalg.qr(np.hstack([Q, self.span(rest, allowed)]))[0]
             right = adjoint_of(Q) @ block
             np.subtract(block, Q @ right, out=rest)
-        return _Node(_Left((), Q), right, share, largest, lost**2)
+        return _Node(
+            _Left((), Q),
+            right,
+            share,
+            largest,
+            lost**2,
+            sums_of(DenseRows(block), self.parts, block.dtype),
+        )
 
     def joined(self, nodes: Sequence[_Node]) -> _Node:
         if len(nodes) == 1:
@@ -97,7 +109,9 @@ class _Rules:
         largest = s.max(initial=0.0)
         kept = s > _A_LEVEL * self.tol * largest * stack.share**0.5
         left, lost = replace(stack.left, mix=adjoint_of(W[kept])), norm(s[~kept]) ** 2
-        return _Node(left, W[kept] @ stack.right, stack.share, largest, stack.lost + lost)
+        return _Node(
+            left, W[kept] @ stack.right, stack.share, largest, stack.lost + lost, stack.sums
+        )
 
     def stacked(self, nodes: Sequence[_Node]) -> _Node:
         needed = _COPIES * sum(node.right.nbytes for node in nodes)
@@ -113,6 +127,7 @@ class _Rules:
             sum(node.share for node in nodes),
             max(node.largest for node in nodes),
             sum(node.lost for node in nodes),
+            np.vstack([node.sums for node in nodes]),
         )
 
 
@@ -138,10 +153,19 @@ class _Forest:
         return replace(self, nodes=nodes)
 
 
-def cross_approximation(operator: Operator, runner: Runner, tol: float, pivoting: str) -> Triplets:
-    """All triplets that were found. Their error is about half of tol · σ₁."""
+def cross_approximation(
+    operator: Operator, runner: Runner, tol: float, pivoting: str
+) -> tuple[Triplets, Array]:
+    """All triplets that were found, whose error is about half of tol · σ₁; and the row sums."""
     placed, runner = explicit_blocks(operator, runner, dense=True)
-    rules = _Rules(tol, PIVOTING[pivoting], operator.shape[0], len(placed), runner.budget)
+    rules = _Rules(
+        tol,
+        PIVOTING[pivoting],
+        operator.shape[0],
+        len(placed),
+        runner.budget,
+        ranges_of(operator.grid),
+    )
     if operator._origin.stays and runner is not runner.here:
         nodes = _in_waves(placed, rules, runner, double_dtype(operator.dtype).itemsize).nodes
     else:
@@ -149,7 +173,7 @@ def cross_approximation(operator: Operator, runner: Runner, tol: float, pivoting
     top = replace(rules, budget=runner.here.budget).stacked([nodes.pop(at) for at in sorted(nodes)])
     if not len(top.right):
         U, V = (np.eye(size, 1, dtype=operator.dtype) for size in operator.shape)
-        return Triplets(Held(U), np.eye(1), np.zeros(1), Held(V), np.eye(1), np.zeros(2))
+        return Triplets(Held(U), np.eye(1), np.zeros(1), Held(V), np.eye(1), np.zeros(2)), top.sums
     Q, R = np.linalg.qr(adjoint_of(top.right))
     to_V, s, W = np.linalg.svd(R, full_matrices=False)
     if (needed := 2 * operator.shape[0] * s.size * R.itemsize) > runner.here.spare:
@@ -158,8 +182,9 @@ def cross_approximation(operator: Operator, runner: Runner, tol: float, pivoting
         list(replace(top.left, mix=adjoint_of(W)).times(np.eye(s.size))), dtype=operator.dtype
     )
     tails = np.cumsum(np.append(s**2, top.lost)[::-1])[::-1]
+    errors = np.sqrt(tails / tails[0])
     V = (Q @ to_V).astype(operator.dtype, copy=False)
-    return Triplets(Held(U), np.eye(s.size), s, Held(V), np.eye(s.size), np.sqrt(tails / tails[0]))
+    return Triplets(Held(U), np.eye(s.size), s, Held(V), np.eye(s.size), errors), top.sums
 
 
 def _in_shares(placed: Sequence[Placed], rules: _Rules, runner: Runner) -> _Forest:

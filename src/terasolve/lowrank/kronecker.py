@@ -20,9 +20,12 @@ from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError, warn
 from terasolve.lowrank.plan import sketch_width
 from terasolve.lowrank.sketch import PROBES
+from terasolve.operators.block import Rows
 from terasolve.operators.explicit import explicit_blocks
+from terasolve.operators.inheritance import Inheritance
 from terasolve.operators.kronecker import KIND, Kronecker
 from terasolve.operators.passes import Placed
+from terasolve.operators.row_sums import Ranges, ranges_of, sums_of
 from terasolve.operators.sources import MatrixLike
 from terasolve.operators.sparse import dense_values
 from terasolve.operators.writing import input_operator, output_location
@@ -87,7 +90,11 @@ def kronecker(
         raise TerasolveError("Give kronecker a rank, or a tol to find the rank from.")
     tol = None if tol is None else checks.number("tol", tol, below=1)
     layout = _Layout(
-        parts, (m // size[0], n // parts // size[1]), size, double_dtype(operator.dtype)
+        parts,
+        (m // size[0], n // parts // size[1]),
+        size,
+        double_dtype(operator.dtype),
+        ranges_of(operator.grid),
     )
     most = min(layout.outer[0] * layout.outer[1], size[0] * size[1])
     if rank is not None and checks.integer("rank", rank) > most:
@@ -98,7 +105,9 @@ def kronecker(
     root = output_location(store, storage_options, operator)
     with drafting(root, KIND, operator._origin.locations, operator._origin.pinned()) as draft:
         while True:
-            B, D, errors = _sketch(layout, placed, runner, sketch_width(tried, None, most), rng)
+            B, D, errors, sums = _sketch(
+                layout, placed, runner, sketch_width(tried, None, most), rng
+            )
             passes += 2
             enough = np.flatnonzero(errors[1 : limit + 1] <= (tol or -1))
             if enough.size or tried == limit:
@@ -117,7 +126,9 @@ def kronecker(
             "error": float(errors[kept]),
             "passes": passes,
         }
-        result = Kronecker(draft.commit(facts, operator.grid, arrays, 0))
+        inheritance = Inheritance.of(operator, from_entries=True, runner=runner)
+        inherited, tables = inheritance.with_all_sums(operator, sums, runner).stored()
+        result = Kronecker(draft.commit(facts | inherited, operator.grid, arrays | tables, 0))
     if tol is not None and result.error > tol:
         warn(f"At rank {kept:,} the error is {result.error:.2g}, still above tol={tol:g}.")
     return result
@@ -131,22 +142,27 @@ class _Layout:
     outer: tuple[int, int]
     inner: tuple[int, int]
     dtype: DType
+    #: The ranges of columns over which the rows are summed.
+    summed: Ranges
 
     def forward(self, X: Array, item: Placed) -> Array:
-        Y = np.zeros((self.parts, *self.outer, X.shape[-1]), self.dtype)
-        for i, own, rows in self._rearranged(item):
+        """This block's share of the sketch and then of the row sums, flat and end to end."""
+        Y, loaded = np.zeros((self.parts, *self.outer, X.shape[-1]), self.dtype), item.load()
+        for i, own, rows in self._rearranged(item, loaded):
             Y[:, i] = rows @ X[:, own].reshape(self.parts, -1, X.shape[-1])
-        return Y
+        sums = np.zeros((self.outer[0] * self.inner[0], len(self.summed)), self.dtype)
+        sums[item.start : item.stop] = sums_of(loaded, self.summed, self.dtype)
+        return np.concatenate([Y.ravel(), sums.ravel()])
 
     def adjoint(self, Y: Array, item: Placed) -> Array:
         Z = np.zeros((self.parts, *self.inner, Y.shape[-1]), self.dtype)
-        for i, own, rows in self._rearranged(item):
+        for i, own, rows in self._rearranged(item, item.load()):
             Z[:, own] += (rows.conj().swapaxes(1, 2) @ Y[:, i]).reshape(Z[:, own].shape)
         return Z
 
-    def _rearranged(self, item: Placed) -> Iterator[tuple[int, slice, Array]]:
+    def _rearranged(self, item: Placed, loaded: Rows) -> Iterator[tuple[int, slice, Array]]:
         """For each row of B that a block meets: the rows of D that it has, and their entries."""
-        values, height = dense_values(item.load()), self.inner[0]
+        values, height = dense_values(loaded), self.inner[0]
         for i in range(item.start // height, -(-item.stop // height)):
             start, stop = max(i * height, item.start), min((i + 1) * height, item.stop)
             rows = values[start - item.start : stop - item.start]
@@ -157,8 +173,8 @@ class _Layout:
 
 def _sketch(
     layout: _Layout, placed: Sequence[Placed], runner: Runner, width: int, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """B, D, and the relative error with each number of terms from 0, measured on probes."""
+) -> tuple[Array, Array, Array, Array]:
+    """B, D, the relative error with each number of terms from 0, and the row sums."""
     parts, vectors = layout.parts, width + PROBES
     entries = parts * vectors * (np.prod(layout.outer) + np.prod(layout.inner))
     for where in (runner, runner.here):
@@ -166,9 +182,9 @@ def _sketch(
         if needed > where.spare:
             raise where.budget.refuse(f"A sketch of {width:,} terms", needed, where.spare)
     X = rng.standard_normal((parts, *layout.inner, vectors))
-    Y = runner.total(functools.partial(layout.forward, X), placed, "sketch").reshape(
-        parts, -1, vectors
-    )
+    both = runner.total(functools.partial(layout.forward, X), placed, "sketch")
+    Y, sums = np.split(both, [parts * np.prod(layout.outer) * vectors])
+    Y = Y.reshape(parts, -1, vectors)
     Q = np.linalg.qr(Y[..., :width])[0]
     Z = runner.total(
         functools.partial(layout.adjoint, Q.reshape(parts, *layout.outer, -1)), placed, "project"
@@ -180,4 +196,4 @@ def _sketch(
     )
     tails = np.cumsum(np.append(np.sum(s**2, axis=0), missed**2 / PROBES)[::-1])[::-1]
     shaped = B.reshape(parts, width, *layout.outer), D.reshape(parts, width, *layout.inner)
-    return *shaped, np.sqrt(tails / (tails[0] or 1.0))
+    return *shaped, np.sqrt(tails / (tails[0] or 1.0)), sums.reshape(-1, len(layout.summed))

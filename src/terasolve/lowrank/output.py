@@ -8,6 +8,7 @@ from terasolve.arrays import Array, norm
 from terasolve.lowrank.panels import write_panels
 from terasolve.lowrank.sketch import Factors, Sketch
 from terasolve.lowrank.tall import Tall, Workspace
+from terasolve.operators.inheritance import Inheritance
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
 from terasolve.store.chunks import Json
@@ -45,10 +46,10 @@ def truncate(
     passes: int,
     draft: Draft | None,
     options: Json,
+    inheritance: Inheritance,
 ) -> LowRank:
     """Keep the leading triplets, and the next few as a sample of the others."""
     (data, model), to_U, to_V, s, errors = spaces, found.to_U, found.to_V, found.s, found.errors
-    inherited = float(getattr(operator, "error", 0.0))
     first = min(rank, s.size - 1)
     beyond = slice(first, first + _TAIL)
     sizes = s[beyond] / s[first] if s[first] else np.ones_like(s[beyond])
@@ -61,7 +62,9 @@ def truncate(
     ]
     facts: Json = {
         "error": float(errors[rank]),
-        "source_error": inherited,
+        "source_error": errors_before.typical
+        if (errors_before := inheritance.total_errors)
+        else 0.0,
         "tail": {"scale": scale, "stiffness": min(1.0, float(s[first] / (scale or 1.0)) ** 2)},
         "passes": passes,
     }
@@ -71,7 +74,7 @@ def truncate(
             for tall, smalls, space in sides
             for name, small in smalls.items()
         }
-        return LowRank.held(arrays, s[:rank], operator.grid, facts)
+        return LowRank.held(arrays, s[:rank], operator.grid, facts, inheritance)
     written: Json = {}
     for tall, smalls, space in sides:
         paths = {f"{draft.name}/{name}": small for name, small in smalls.items()}
@@ -79,5 +82,7 @@ def truncate(
     (draft.location / "scratch").remove()
     facts |= {"shape": operator.shape, "dtype": operator.dtype.name, "options": options}
     nbytes = sum(record["bytes"] for record in written.values())
-    store = draft.commit({**facts, "factors": written}, operator.grid, {"s": s[:rank]}, nbytes)
+    inherited, tables = inheritance.stored()
+    facts |= {**inherited, "factors": written}
+    store = draft.commit(facts, operator.grid, {"s": s[:rank], **tables}, nbytes)
     return LowRank.stored(store)

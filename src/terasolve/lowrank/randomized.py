@@ -1,7 +1,7 @@
 """The randomized SVD from start to end: at a rank, or growing to a tolerance."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,8 +17,12 @@ from terasolve.lowrank.resume import SavedSketch
 from terasolve.lowrank.short import ShortSketch, Unfinished
 from terasolve.lowrank.sketch import PROBES, Factors, Left, Sketch
 from terasolve.lowrank.tall import Tall, Workspace
+from terasolve.operators.inheritance import Inheritance
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
+from terasolve.operators.passes import Along
+from terasolve.operators.row_sums import Ranges, ranges_of, sums_of
+from terasolve.operators.stack import is_identity
 from terasolve.store.location import Location
 from terasolve.store.manifest import Draft
 
@@ -43,10 +47,13 @@ def factorise(
     key: str | None = None,
     *,
     from_left: bool = False,
+    lasting: bool = False,
 ) -> LowRank:
     """`svd` for arguments that have been checked. ``key`` names the matrix and the options.
 
     ``from_left`` is the sketch of RPS (Hogue, 2020, Algorithm 12): Sᴴ A Aᴴ A, 5 % oversampled.
+    ``lasting`` factors outlive the call, so they keep the operator's row sums and its own dropped
+    triplets. Those that a solve makes have the operator at hand.
     """
     if from_left and rank is not None:
         oversampling, power_iterations = 4 + rank // 20, 0
@@ -56,6 +63,9 @@ def factorise(
     sketch = Sketch(operator.shape[1], operator.dtype, seed)
     widest = None if tol is None else sketch_width(limit, oversampling, most)
     run = _Run(operator, runner, scratch, sketch, oversampling, widest, start, saved, from_left)
+    inheritance = Inheritance.of(operator, from_entries=False, runner=runner if lasting else None)
+    if lasting and all(map(is_identity, operator._bases)):
+        run.summing = ranges_of(operator.grid)
 
     def enough(found: Left) -> int | None:
         """The least rank that meets ``tol``."""
@@ -81,7 +91,9 @@ def factorise(
     # Completing moves the errors by rounding, which may cost a rank but never the whole sketch.
     rank = enough(factors) or min(limit, factors.s.size)
     triplets, spaces = triplets_of(sketch, factors), (sketch.data, sketch.model)
-    S = truncate(operator, triplets, spaces, rank, run.count, draft, options)
+    if lasting:
+        inheritance = inheritance.with_all_sums(operator, run.sums[0] if run.sums else None, runner)
+    S = truncate(operator, triplets, spaces, rank, run.count, draft, options, inheritance)
     if tol is not None and S.error > tol:
         warn(f"At rank {S.rank:,} the error is {S.error:.2g}, still above tol={tol:g}.")
     return S
@@ -105,6 +117,9 @@ class _Run:
     short: ShortSketch | None = None
     #: The passes made in ways that have been given up.
     count: int = 0
+    #: The ranges of columns over which the first pass sums the rows, and then its one result.
+    summing: Ranges = ()
+    sums: list[Array] = field(default_factory=list)
 
     def factor(self, rank: int, power_iterations: int | None, earlier: Left | None) -> Left:
         """A sketch for this rank, which starts from an earlier one and uses it up."""
@@ -166,14 +181,19 @@ class _Run:
         if isinstance(earlier, Unfinished):
             X = earlier.AV if columns else self._vectors_of(self.complete(earlier), width)
             self._give_up()
+        summing, self.summing = self.summing, ()
+        summed = functools.partial(sums_of, ranges=summing, dtype=operator.dtype)
+        along = Along(summed, self.sums.append) if summing else None
         if columns and scratch:
-            matrix = ByColumns(operator, columns, scratch)
+            matrix = ByColumns(operator, columns, scratch, along)
             sketch.data = Workspace(operator.shape[0], operator.dtype, runner, None)
             sketch.model = matrix.model
             self.short = ShortSketch(sketch, matrix, min(columns.width, _AHEAD * width))
         else:
             if not hasattr(sketch, "passes"):
                 sketch.passes = passes_for(operator, runner, width, scratch)
+            if along is not None:
+                sketch.passes.take_along(along)
             own = own_batch(operator, runner, width, scratch)
             sketch.data, sketch.model = workspaces(sketch.passes, runner, width, scratch, own)
             sketch.by_vectors = ByVectors(operator, runner, own) if own else None

@@ -6,7 +6,7 @@ gathered into *strips* as large as memory allows, and each strip's part of a pan
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from terasolve.operators.block import Block, Rows
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.implicit import Paired
 from terasolve.operators.operator import Loaded
-from terasolve.operators.passes import Placed
+from terasolve.operators.passes import Along, Placed
 from terasolve.operators.sparse import SparseRows
 from terasolve.store.chunks import verified
 from terasolve.store.location import Location
@@ -119,7 +119,13 @@ def unpacked(block: Any) -> Block | None:
     return entries
 
 
-def recut(placed: Sequence[Placed], starts: Sequence[int], empty: Recut, runner: Runner) -> Recut:
+def recut(
+    placed: Sequence[Placed],
+    starts: Sequence[int],
+    empty: Recut,
+    runner: Runner,
+    along: Along | None = None,
+) -> Recut:
     """Fill ``empty`` in one pass. Each basis has its columns from its entry of ``starts`` on."""
     placed = [replace(item, block=unpacked(item.block) or item.block) for item in placed]
     room = int(0.8 * runner.spare / runner.budget.threads)
@@ -134,23 +140,34 @@ def recut(placed: Sequence[Placed], starts: Sequence[int], empty: Recut, runner:
         runs[-1].append(item)
     # The marks are merged as they come, since every run has one for each column.
     used, strips = np.zeros((len(empty.panels), -(-empty.panels[0].stop // 8)), np.uint8), []
-    copy = functools.partial(_copy, empty, starts, room)
+    copy = functools.partial(_copy, empty, starts, room, None if along is None else along.function)
+    results = []
     for wave in spans(len(runs), 16 * runner.workers * runner.budget.threads):
-        for written, marks in runner.map(copy, runs[wave], "re-cut"):
+        for written, marks, found in runner.map(copy, runs[wave], "re-cut"):
             strips += written
             used |= marks
+            results += found
+    if along is not None:
+        along.keep(np.concatenate(results))
     strips.sort(key=lambda strip: (strip.columns.start, strip.rows.start))
     return replace(empty, strips=strips, used=list(used))
 
 
 def _copy(
-    target: Recut, starts: Sequence[int], room: int, run: Sequence[Placed]
-) -> tuple[list[_Strip], Array]:
+    target: Recut,
+    starts: Sequence[int],
+    room: int,
+    along: Callable[[Rows], Array] | None,
+    run: Sequence[Placed],
+) -> tuple[list[_Strip], Array, list[Array]]:
     used = np.zeros((len(target.panels), target.panels[0].stop), bool)
     waiting: dict[tuple[int, int, bool], list[tuple[int, list[Rows]]]] = {}
-    strips, size = [], 0
+    strips, size, results = [], 0, []
     for item in run:
-        for row, column, rows in _pieces(item.load(), item.start, starts[item.basis]):
+        loaded = item.load()
+        if along is not None:
+            results.append(along(loaded))
+        for row, column, rows in _pieces(loaded, item.start, starts[item.basis]):
             dense = isinstance(rows, DenseRows)
             begun = waiting.setdefault((column, rows.shape[1], dense), [])
             if not begun or begun[-1][0] + sum(part.shape[0] for part in begun[-1][1]) != row:
@@ -164,7 +181,7 @@ def _copy(
                 for row, parts in begun
             ]
             waiting, size = {}, 0
-    return strips, np.packbits(used, axis=1)
+    return strips, np.packbits(used, axis=1), results
 
 
 def _pieces(rows: Rows, row: int, column: int) -> Iterator[tuple[int, int, Rows]]:

@@ -21,6 +21,7 @@ from terasolve.lowrank.pivoting import PIVOTING
 from terasolve.lowrank.plan import sketch_width
 from terasolve.lowrank.randomized import factorise
 from terasolve.lowrank.tall import Workspace
+from terasolve.operators.inheritance import Inheritance
 from terasolve.operators.lowrank import KIND, LowRank
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import MatrixLike
@@ -151,14 +152,17 @@ def svd(  # type: ignore[misc]
                 operator.grid._fingerprint,
             )
             key = joint_fingerprint(operator._fingerprint(), options)
-            if key is not None and (finished := _finished(draft, key, runner)) is not None:
+            inexact = (
+                Inheritance.of(operator, from_entries=method == "cross").total_errors is not None
+            )
+            if key is not None and (finished := _finished(draft, key, inexact, runner)) is not None:
                 return finished
         if method == "cross" and tol is not None:
             given = {"rank": rank, "tol": tol, "seed": seed, "key": key, "method": method}
             found = _by_cross(operator, runner, draft, pivoting or "panel", given)
         else:
             sketch = rank, tol, seed, oversampling, power_iterations
-            found = factorise(operator, runner, draft, *sketch, start, key)
+            found = factorise(operator, runner, draft, *sketch, start, key, lasting=True)
         if draft is None:
             unchanged()
         return found
@@ -180,18 +184,23 @@ def check_method(method: str, pivoting: str | None, tol: float | None, *of_sketc
 def _by_cross(
     operator: Operator, runner: Runner, draft: Draft | None, pivoting: str, options: dict[str, Any]
 ) -> LowRank:
-    found = cross_approximation(operator, runner, options["tol"], pivoting)
+    found, sums = cross_approximation(operator, runner, options["tol"], pivoting)
     needed = max(1, int(np.count_nonzero(found.s > options["tol"] * found.s[0])))
     rank = min(needed, options["rank"] or needed)
     if rank < needed:
         warn(f"rank={rank:,} leaves out {needed - rank:,} singular values that are above tol.")
     data, model = (Workspace(height, operator.dtype, runner, None) for height in operator.shape)
-    return truncate(operator, found, (data, model), rank, 1, draft, options)
+    inheritance = Inheritance.of(operator, from_entries=True, runner=runner)
+    inheritance = inheritance.with_all_sums(operator, sums, runner)
+    return truncate(operator, found, (data, model), rank, 1, draft, options, inheritance)
 
 
-def _finished(draft: Draft, key: str, runner: Runner) -> LowRank | None:
+def _finished(draft: Draft, key: str, inexact: bool, runner: Runner) -> LowRank | None:
     """The store's factors, if they are this very result and are whole."""
     same = draft.before is not None and draft.before["options"]["key"] == key
+    # Earlier versions lost the error of a source that was a stack or a copy.
+    if same and draft.before and inexact and not draft.before["source_error"]:
+        return None
     if not (same and draft.before) or damage(draft.root, draft.before, runner, draft.untouched):
         return None
     return LowRank.stored(opened(draft.root, draft.keep()))

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, Self, TypeAlias
 
+import numpy as np
+
 from terasolve.arrays import Array, DType, spans
 from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError
@@ -12,6 +14,9 @@ from terasolve.store.location import Location
 
 #: `Location.stamps`, asked once for each location in one look at a matrix.
 Stamps: TypeAlias = Callable[[Location], dict[str, str]]
+
+#: Reading so many bytes that are not wanted takes about as long as another request to storage.
+_GAP_BYTES = 1 << 20
 
 
 class Rows(Protocol):
@@ -70,6 +75,10 @@ class Block(ABC):
         """The same rows in blocks no larger than this, as far as they can be divided."""
         return [self]
 
+    def of_rows(self, rows: Array) -> "Block | None":
+        """For `picked`: these rows, if the block wraps others and can ask those for them."""
+        return None
+
     def cut(self, start: int, stop: int) -> "Block":
         """Some of the rows. Unless a block knows better, all of it is loaded to get them."""
         return self if (start, stop) == (0, self.shape[0]) else _Cut(self, start, stop)
@@ -95,6 +104,9 @@ class _Cut(Block):
 
     def load(self) -> Rows:
         return self.whole.load()[self.start : self.stop]
+
+    def of_rows(self, rows: Array) -> Block | None:
+        return self.whole.of_rows(rows + self.start)
 
 
 class Basis(Protocol):
@@ -139,6 +151,17 @@ class Source(ABC):
     def fingerprint(self, start: int, stop: int, stamps: Stamps) -> str | None:
         """Of a range of rows, as in `Block.fingerprint`."""
         return None
+
+    def breaks(self, rows: Array, most_bytes: int) -> Array:
+        """Where to cut a rising list of wanted rows, so that each run is worth one `read`.
+
+        A short gap is read through, as long as a run stays within about ``most_bytes``.
+        """
+        row_bytes = max(1, self.bytes_in(0, self.shape[0]) // self.shape[0])
+        granules = rows // self.granule
+        far = (np.diff(granules) - 1) * self.granule * row_bytes > _GAP_BYTES
+        step = max(1, max(most_bytes, _GAP_BYTES) // (self.granule * row_bytes))
+        return np.flatnonzero(far | (np.diff(granules // step) > 0)) + 1
 
     def files(self, location: Location) -> dict[str, str]:
         """The stamps of the files that hold the rows, of those at the location it was opened at."""

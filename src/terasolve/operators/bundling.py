@@ -65,7 +65,7 @@ class Earlier:
         found = draft.root.read_all([f"{path}/{METADATA}" for path in others]) if others else []
         for path, metadata in zip(others, found, strict=True):
             self._paths[path] = [] if metadata is None else records_in(path, metadata.tobytes())
-        self.names = {_name(record) for own in self._paths.values() for record in own}
+        self.names = {group_name(record) for own in self._paths.values() for record in own}
 
     def is_unbundled(self, name: str) -> bool:
         """Whether a group's blocks are here in the layout before format version 3."""
@@ -101,7 +101,7 @@ class Earlier:
 
     def _whole(self, wanted: set[str], runner: Runner) -> dict[tuple[str | None, int], Json]:
         """The undamaged blocks of these groups, by group and first row."""
-        paths = [own for own in self._paths.values() if not wanted.isdisjoint(map(_name, own))]
+        paths = [own for own in self._paths.values() if not wanted.isdisjoint(map(group_name, own))]
         records, doubtful = [], []
         for own in paths:
             files = (f"{own[0]['path']}/{file}" for file in files_of(own[0]).values())
@@ -112,7 +112,7 @@ class Earlier:
         tasks = [doubtful[span] for span in spans(len(doubtful), _PATHS_A_TASK)]
         check = functools.partial(_undamaged, self._draft.root)
         records += itertools.chain(*runner.map(check, tasks, "check")) if tasks else []
-        return {(_name(record), record["first"]): record for record in records}
+        return {(group_name(record), record["first"]): record for record in records}
 
     def _units(self, groups: Sequence[Group]) -> list[Batch]:
         """Runs of groups that are exactly the content of their bundles, and single others."""
@@ -138,8 +138,8 @@ def copied_blocks(root: Location, records: Sequence[Json]) -> Iterator[EncodedBl
         yield from map(EncodedBlock.copied, read_frames(root / path, own), own)
 
 
-def _name(record: Json) -> str | None:
-    """Of a block's group. Before format version 3, it was in the path."""
+def group_name(record: Json) -> str | None:
+    """The name of a stored block's group. Before format version 3, it was in the path."""
     name: str | None = record.get("source", record["path"].partition("/")[2].partition("-")[0])
     return name
 

@@ -11,8 +11,11 @@ from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.forecast import Forecast
 from terasolve.cluster.memory import MemoryLike, format_bytes
 from terasolve.operators.block import Rows
+from terasolve.operators.block_sums import BlockStore
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.explicit import explicit_blocks
+from terasolve.operators.inheritance import Inheritance
+from terasolve.operators.knowledge import Knowledge
 from terasolve.operators.operator import Operator, Origin
 from terasolve.operators.passes import Placed
 from terasolve.operators.sources import MatrixLike
@@ -31,16 +34,20 @@ from terasolve.store.manifest import Store
 KIND = "rows"
 
 
-class StoredRows(Operator):
+class StoredRows(BlockStore):
     """A matrix that `convert` wrote."""
-
-    _store: Store
 
     def __init__(self, store: Store) -> None:
         blocks = stored_blocks(store)
         origin = Origin("row-block store", (store.root,), immutable=True)
         super().__init__(blocks, store.grid, blocks[0].dtype, origin)
         self._store = store
+        self._inheritance = Inheritance.restored(store.manifest, store.arrays, self.shape)
+
+    def _knowledge(self) -> Knowledge:
+        if self._inheritance.total_errors is None:
+            return super()._knowledge()
+        return self._knowing(self._inheritance.stands_for, None)
 
     def _facts(self) -> dict[str, str]:
         layouts = sorted({record["encoding"] for record in self._store.manifest["blocks"]})

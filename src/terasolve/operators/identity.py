@@ -28,11 +28,11 @@ def block_fingerprints(blocks: Sequence[Block], watched: Sequence[Watched]) -> l
         names = together(lambda block: block.fingerprint(stamps), blocks, CPU_COUNT)
     return [
         name if place is None else joint_fingerprint(name, place)
-        for name, place in zip(names, _places(blocks), strict=True)
+        for name, place in zip(names, namesake_places(blocks), strict=True)
     ]
 
 
-def _places(blocks: Sequence[Block]) -> list[str | None]:
+def namesake_places(blocks: Sequence[Block]) -> list[str | None]:
     """Where several sources have one version, which of them each block is from.
 
     Even the first gets a place: a block under the bare version may hold the rows of any of them.

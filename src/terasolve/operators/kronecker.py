@@ -6,14 +6,17 @@ import numpy as np
 
 from terasolve.arrays import Array, adjoint_of, norm
 from terasolve.cluster.memory import format_bytes
+from terasolve.operators.derived import Derived
 from terasolve.operators.implicit import Implicit
-from terasolve.operators.operator import Deviation, Operator, Origin
+from terasolve.operators.inheritance import Inheritance
+from terasolve.operators.knowledge import Deviation, ErrorSizes, Knowledge
+from terasolve.operators.operator import Operator, Origin
 from terasolve.store.manifest import Store
 
 KIND = "kronecker"
 
 
-class Kronecker(Operator):
+class Kronecker(Derived):
     """Sums of Kronecker products side by side, as `kronecker` returns them.
 
     Attributes
@@ -36,22 +39,25 @@ class Kronecker(Operator):
         origin = Origin("Kronecker products", (store.root,), in_memory=True, immutable=True)
         super().__init__([_Terms.of(self.B, self.D)], store.grid, self.B.dtype, origin)
         self._store = store
+        self._inheritance = Inheritance.restored(store.manifest, store.arrays, self.shape)
         self.error: float = store.manifest["error"]
         self.passes: int = store.manifest["passes"]
         self.ratio: float = self.shape[0] * self.shape[1] * self.dtype.itemsize / store.nbytes
 
-    @property
-    def _stands_for(self) -> str:
-        return "Kronecker products"
+    def _knowledge(self) -> Knowledge:
+        return self._knowing("Kronecker products", self._dropped())
 
-    def _deviation(self) -> Deviation | None:
+    def _dropped(self) -> Deviation | None:
         """The first terms that were dropped, scaled to the whole error. Each D has norm 1."""
         B, D = (self._store.arrays[name][:, self.rank :] for name in "BD")
-        if not B.any():
+        if not (B.any() and self.error):
             return None
         block = _Terms.of(B * (self.error * norm(self.B) / norm(B)), D)
         operator = Operator([block], self.grid, self.dtype, self._origin)
-        return Deviation(operator, 0.0, lambda factor: f"use tol={self.error / factor:.1g}")
+        sizes = ErrorSizes.uniform(self.error, self.shape)
+        return Deviation(
+            operator, 0.0, lambda factor: f"use tol={self.error / factor:.1g}", sizes=sizes
+        )
 
     def _facts(self) -> dict[str, str]:
         parts, rank, *size = self.D.shape

@@ -13,9 +13,11 @@ from terasolve.cluster.memory import format_bytes
 from terasolve.cluster.runner import Runner
 from terasolve.operators.block import Block, Rows
 from terasolve.operators.dense import DenseRows
-from terasolve.operators.operator import Deviation, Operator, Origin
+from terasolve.operators.derived import Derived
+from terasolve.operators.inheritance import Inheritance
+from terasolve.operators.knowledge import Deviation, ErrorSizes, Knowledge
+from terasolve.operators.operator import Operator, Origin
 from terasolve.operators.passes import Passes
-from terasolve.operators.scaled import Diagonal, scaled
 from terasolve.operators.sources import as_operator
 from terasolve.spaces.grid import Grid
 from terasolve.spaces.space import Space
@@ -26,7 +28,7 @@ from terasolve.store.manifest import Store
 KIND = "low-rank"
 
 
-class LowRank(Operator):
+class LowRank(Derived):
     """A truncated singular value decomposition, as `svd` returns it.
 
     Attributes
@@ -48,25 +50,33 @@ class LowRank(Operator):
         s: Array,
         grid: Space,
         facts: Json,
+        inheritance: Inheritance,
         store: Store | None = None,
     ) -> None:
         U, V = factors["U"], factors["V"]
         origin = Origin.joined("low-rank factors", [U._origin, V._origin])
         super().__init__(U._blocks, grid, U.dtype, origin, [_RightFactor(V, s)] * len(U._blocks))
         self._factors, self._left, self._right = factors, U, V
-        self._record, self._store = facts, store
+        self._record, self._inheritance, self._store = facts, inheritance, store
         self._held: Mapping[str, Array] | None = None
         self.s, self.rank = s, s.size
         self.error: float = facts["error"]
         self.passes: int = facts["passes"]
 
     @classmethod
-    def held(cls, arrays: Mapping[str, Array], s: Array, grid: Space, facts: Json) -> "LowRank":
+    def held(
+        cls,
+        arrays: Mapping[str, Array],
+        s: Array,
+        grid: Space,
+        facts: Json,
+        inheritance: Inheritance,
+    ) -> "LowRank":
         """From factors in memory."""
         factors = {name: as_operator(values) for name, values in arrays.items()}
         for factor in factors.values():
             factor._origin = Origin("array", in_memory=True, immutable=True)
-        result = cls(factors, s, grid, facts)
+        result = cls(factors, s, grid, facts, inheritance)
         result._held = arrays
         return result
 
@@ -78,30 +88,22 @@ class LowRank(Operator):
             panels = panels_of(store.root, record, np.dtype(dtype))
             origin = Origin("factor", (store.root,), immutable=True)
             factors[name] = Operator(panels, Grid((record["shape"][1],)), np.dtype(dtype), origin)
-        return cls(factors, store.arrays["s"], store.grid, store.manifest, store)
+        shape = factors["U"].shape[0], factors["V"].shape[0]
+        inheritance = Inheritance.restored(store.manifest, store.arrays, shape)
+        return cls(factors, store.arrays["s"], store.grid, store.manifest, inheritance, store)
 
-    @property
-    def _stands_for(self) -> str:
-        return "low-rank factors"
+    def _knowledge(self) -> Knowledge:
+        return self._knowing("low-rank factors", self._dropped())
 
-    def _deviation(self) -> Deviation | None:
+    def _dropped(self) -> Deviation | None:
         """The first triplets beyond the rank, or in older stores mixtures of them."""
         U, V, tail = self._factors["tail_U"], self._factors["tail_V"], self._record["tail"]
-        source = None
-        if error := self._record["source_error"]:
-            # Only its size is known. A random quarter of the entries has that size, and like the
-            # error of a compression is in part a shrunken copy of the matrix, in part noise.
-            rng = np.random.default_rng(0)
-            rows, columns = (rng.integers(2, size=(size, 1)) for size in self.shape)
-            some = scaled(self, -2 * error * rows, Diagonal(columns), self.shape[1])
-            source = Deviation(
-                some, 0.0, lambda f: f"factor a matrix compressed with tol={error / f:.1g}"
-            )
         if not (scale := tail["scale"] * tail["stiffness"] ** 0.5) or self.rank == min(self.shape):
-            return source
+            return None
         bases = [_RightFactor(V, np.full(V.shape[1], scale))] * len(U._blocks)
         operator = Operator(U._blocks, self.grid, self.dtype, self._origin, bases)
-        return Deviation(operator, tail["stiffness"], self._mend, source)
+        sizes = ErrorSizes.uniform(self.error, self.shape)
+        return Deviation(operator, tail["stiffness"], self._mend, sizes=sizes)
 
     def _mend(self, factor: float) -> str:
         # The singular values are taken to go on falling by the power law of their second half.

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from terasolve.arrays import Array, DType
+from terasolve.arrays import Array, DType, spans
 from terasolve.checks import matrix_dtype
 from terasolve.cluster.dask_runner import active_client, choose_runner
 from terasolve.cluster.memory import format_bytes
@@ -21,8 +21,11 @@ from terasolve.operators import watching
 from terasolve.operators.block import Basis, Block, Rows
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.identity import block_fingerprints
+from terasolve.operators.knowledge import EXACT, Knowledge, RowCost
 from terasolve.operators.packed import PackedRows
 from terasolve.operators.passes import Passes, Placed, bytes_a_vector
+from terasolve.operators.row_sums import Ranges, RowSums, indicators, ranges_of
+from terasolve.operators.selection import selected_rows
 from terasolve.operators.sparse import SparseRows
 from terasolve.operators.stored import coalesced
 from terasolve.spaces.space import Space
@@ -78,24 +81,17 @@ class Origin:
         """Whether passes run in the caller, since a worker cannot fetch its share by itself."""
         return self.in_memory or self.spilled or not self.portable
 
+    @property
+    def row_cost(self) -> RowCost:
+        """What it takes to get a row. Someone else's operator may do anything in a product."""
+        if self.in_memory and not self.entry_checks:
+            return RowCost.IN_MEMORY
+        return RowCost.STORED if self.locations else RowCost.COMPUTED
+
     def pinned(self) -> Callable[[], None]:
         """A check, for the end of a call that begins now, that the files have not changed."""
         watching.refresh(self.watched)
         return watching.pinned(self.watched)
-
-
-@dataclass(frozen=True)
-class Deviation:
-    """What an approximate operator knows of its own error E."""
-
-    #: A stand-in for E, of about its size and structure.
-    operator: "Operator"
-    #: If it is the first of the singular triplets that were dropped, its share of ‖E‖²; else 0.
-    share: float
-    #: Advice on how to shrink the error by a factor.
-    mend: Callable[[float], str]
-    #: The error of the matrix whose triplets those are.
-    source: "Deviation | None" = None
 
 
 class Operator(Described, LinearOperator):  # type: ignore[misc]
@@ -103,7 +99,7 @@ class Operator(Described, LinearOperator):  # type: ignore[misc]
 
     `open_matrix`, `from_rows`, `compress` and `svd` return these. Each product is one pass, on
     the active Dask client if there is one. It is computed in the wider of the matrix's and the
-    vector's precision.
+    vector's precision. ``A[rows]`` is the operator of some of the rows.
 
     Attributes
     ----------
@@ -116,8 +112,6 @@ class Operator(Described, LinearOperator):  # type: ignore[misc]
     shape: tuple[int, int]
     dtype: DType
     _store: Store | None = None
-    #: Where each row was measured, if near rows are alike and a product is cheap.
-    _row_places: Array | None = None
 
     def __init__(
         self,
@@ -144,17 +138,52 @@ class Operator(Described, LinearOperator):  # type: ignore[misc]
         widths = {id(basis): b.shape[1] for b, basis in zip(self._blocks, self._bases, strict=True)}
         return bytes_a_vector(self.shape, sum(widths.values()), self.dtype, runner)
 
-    def _deviation(self) -> Deviation | None:
-        """None if the operator is exact."""
-        return None
+    def __getitem__(self, rows: Any) -> "Operator":
+        """The operator of some rows: by a slice, by their numbers, or by a boolean mask.
 
-    @property
-    def _stands_for(self) -> str:
-        """What a χ² computed with this operator is the χ² of."""
-        return "matrix"
+        Nothing is read until the result is used, and then only the blocks that hold those rows.
+        Numbers may be negative, repeated and in any order.
+
+        Examples
+        --------
+        >>> A = ts.open_matrix(np.diag([1.0, 2.0, 3.0]))
+        >>> A[[2, 0]] @ np.ones(3)
+        array([3., 1.])
+        """
+        # A subset is itself an operator, so its module imports this one.
+        from terasolve.operators.subset import subset
+
+        return subset(self, selected_rows(rows, self.shape[0]))
+
+    # Python and NumPy would otherwise take whatever has __getitem__ for a sequence.
+    __iter__ = None
+
+    def _knowledge(self) -> Knowledge:
+        """What `knowledge_of` returns. This is that of an exact matrix."""
+        return Knowledge(
+            stands_for=EXACT,
+            row_cost=self._origin.row_cost,
+            own_threads=all(block.explicit for block in self._blocks),
+            row_sums=RowSums(ranges_of(self.grid), self._sums_by_a_pass, from_a_pass=True),
+        )
+
+    def _sums_by_a_pass(self, ranges: Ranges, runner: Runner) -> Array:
+        return self._product(indicators(ranges, self.shape[1], self.dtype), runner)
+
+    def _product(self, vectors: Array, runner: Runner) -> Array:
+        """A product on this runner that keeps no block loaded: one pass, if the vectors fit."""
+        passes, count = self._passes(runner, resident=0), vectors.shape[1]
+        batches = spans(count, passes.widest(count, vectors.dtype))
+        return np.hstack([passes.forward(vectors[:, batch]) for batch in batches])
+
+    def _copy(self) -> Self:
+        """Another operator with the same blocks, whose attributes can be changed."""
+        copy: Self = object.__new__(type(self))
+        copy.__dict__.update(self.__dict__)
+        return copy
 
     def _some(self, blocks: Sequence[int]) -> "Operator":
-        """The rows of these blocks."""
+        """These blocks as a plain matrix, which knows nothing of this operator's error."""
         chosen, bases = [self._blocks[i] for i in blocks], [self._bases[i] for i in blocks]
         return Operator(chosen, self.grid, self.dtype, self._origin, bases)
 
@@ -173,7 +202,7 @@ class Operator(Described, LinearOperator):  # type: ignore[misc]
 
         Idle BLAS threads spin, and NumPy and SciPy have a set each. Others' operators keep theirs.
         """
-        return serial_blas() if all(block.explicit for block in self._blocks) else nullcontext()
+        return serial_blas() if self._knowledge().own_threads else nullcontext()
 
     def _placed(self, runner: Runner) -> tuple[list[Placed], list[Basis | None]]:
         """The blocks, cut to fit the runner's memory, and the distinct bases that they index."""

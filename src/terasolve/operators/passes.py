@@ -1,6 +1,7 @@
 """One pass over the row blocks: forward, adjoint, or both in a single visit to each block."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from terasolve.arrays import Array, DType, real_dtype, spans
 from terasolve.cluster.deal import Deal
 from terasolve.cluster.runner import Runner, Workplace
-from terasolve.operators.block import Basis
+from terasolve.operators.block import Basis, Rows
 from terasolve.operators.shares import (
     WORTH_THREADS,
     Outcome,
@@ -21,12 +22,22 @@ from terasolve.operators.shares import (
     visit,
 )
 
-__all__ = ["Passes", "Placed", "Scale", "bytes_a_vector", "multiply", "whole_registers"]
+__all__ = ["Along", "Passes", "Placed", "Scale", "bytes_a_vector", "multiply", "whole_registers"]
 
 _UNWATCHED = Workplace(1, lambda: None)
 #: A streamed share is taken in up to so many pieces, which idle workers can take over. Each has
 #: at least so many bytes, and so many blocks a thread, that its start and end cost little.
 _PIECES, _PIECE_BYTES, _PIECE_BLOCKS = 16, 512 << 20, 16
+
+
+@dataclass(frozen=True)
+class Along:
+    """Work on each loaded block that a pass does beside its products, to save a pass of its own."""
+
+    #: Runs on the workers, and gives an array with a row for each row of the block.
+    function: Callable[[Rows], Array]
+    #: Is given all of those rows as one array, in the caller.
+    keep: Callable[[Array], None]
 
 
 class Passes:
@@ -79,6 +90,17 @@ class Passes:
         lone = runner is runner.here and list(bases) == [None]
         #: A matrix so small that handing out a pass would take as long as making it.
         self._tiny = lone and self.share_bytes <= min(self.resident, WORTH_THREADS)
+        self._order: Array | None = None
+        self._along: Along | None = None
+
+    def reorder(self, order: Array) -> None:
+        """From now on, take row i of the passes so far for row ``order[i]`` of the matrix."""
+        self._order = order if self._order is None else order[self._order]
+        self._tiny = False
+
+    def take_along(self, along: Along) -> None:
+        """Do this work too in the next pass."""
+        self._along = along
 
     def widest(self, vectors: int, dtype: DType) -> int:
         """How many of these vectors to take through one pass, so that they fit the budget."""
@@ -103,7 +125,7 @@ class Passes:
     ) -> tuple[Array, Array]:
         """r = scale · A x − offset, and Aᴴ (scale · r), reading each block once."""
         plain = x.shape[1] == 1 and x.dtype == self.dtype and offset is None
-        if self._tiny and plain and self.count:
+        if self._tiny and plain and self.count and self._along is None:
             self.count += 1
             request = Request([np.ascontiguousarray(x)], adjoint=True)
             rows = range(self.shape[0])
@@ -136,20 +158,32 @@ class Passes:
         coefficients = None
         if x is not None:
             coefficients = [x if basis is None else basis.forward(x) for basis in self._bases]
+        if self._order is not None:
+            scale = scale[self._order] if isinstance(scale, np.ndarray) else scale
+            offset = None if offset is None else offset[self._order]
         self.count += 1
-        result = self._visit_all(
-            Request(coefficients, adjoint), scale, offset, count * dtype.itemsize
-        )
-        del coefficients, x
+        along, self._along = self._along, None
+        request = Request(coefficients, adjoint, None if along is None else along.function)
+        result = self._visit_all(request, scale, offset, count * dtype.itemsize)
+        del request, coefficients, x
         if self.count == 1 or (result.read and not self._in_memory):
             self._unchanged()
-        r = np.concatenate([result.rows[start] for start in sorted(result.rows)]).view(dtype)
+        if along is not None:
+            along.keep(self._joined(result.along))
+        r = self._joined(result.rows).view(dtype)
         z = np.empty((0, r.shape[1]), working)
         for index in list(result.sums):
             basis, total = self._bases[index], result.sums.pop(index)
             term = total if basis is None else basis.adjoint(np.require(total, requirements="W"))
             z = z + term if z.size else term
         return r, np.require(z, requirements=["C", "W"]).view(dtype) if adjoint else z
+
+    def _joined(self, pieces: dict[int, Array]) -> Array:
+        """Pieces by their first rows as one array, in the order of the matrix's rows."""
+        joined = np.concatenate([pieces[start] for start in sorted(pieces)])
+        if self._order is not None:
+            joined[self._order] = joined.copy()
+        return joined
 
     def _visit_all(
         self, request: Request, scale: Scale, offset: Array | None, entry: int

@@ -1,5 +1,6 @@
 """diag(d) A T: an operator with its rows scaled and a right factor put in front."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,8 +9,11 @@ import numpy as np
 from terasolve.arrays import Array, DType
 from terasolve.cluster.runner import Runner
 from terasolve.operators.block import Basis, Block, Rows
+from terasolve.operators.knowledge import Knowledge
 from terasolve.operators.operator import Operator
 from terasolve.operators.passes import multiply
+from terasolve.operators.picked import picked
+from terasolve.operators.wrapping import Placement, combined
 from terasolve.spaces.grid import Grid
 
 
@@ -25,14 +29,24 @@ def scaled(
     shared = {id(basis): _Composed(basis, right) for basis in operator._bases}
     bases = [shared[id(basis)] for basis in operator._bases]
     result = _Scaled(blocks, Grid((columns,)), dtype or operator.dtype, operator._origin, bases)
-    result.error = getattr(operator, "error", 0.0)
+    result._inner, result._factors, result._right = operator, rows, right
     return result
 
 
 class _Scaled(Operator):
-    """It has the error of the operator that it was made from."""
+    """What `scaled` returns."""
 
-    error: float
+    _inner: Operator
+    _factors: Array
+    _right: Basis
+
+    def _knowledge(self) -> Knowledge:
+        return combined(
+            self, [Placement(self._inner, slice(None), slice(None), None)], self._around
+        )
+
+    def _around(self, parts: Sequence[Operator]) -> Operator:
+        return scaled(parts[0], self._factors, self._right, self.shape[1], self.dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +99,9 @@ class _ScaledBlock(Block):
 
     def load(self) -> Rows:
         return _ScaledRows(self.block.load(), self.factors)
+
+    def of_rows(self, rows: Array) -> Block:
+        return _ScaledBlock(picked(self.block, rows), self.factors[rows])
 
     def split(self, most_bytes: int) -> list[Block]:
         parts = self.block.split(most_bytes)

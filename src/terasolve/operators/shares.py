@@ -42,6 +42,8 @@ class Request:
 
     coefficients: list[Array] | None
     adjoint: bool
+    #: A function of loaded rows that is wanted for every block too, with a result for each row.
+    along: Callable[[Rows], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -65,11 +67,15 @@ class Outcome:
     sums: dict[int, Array]
     #: Whether any block had to be loaded.
     read: bool
+    #: The results of the request's ``along``, by their first rows.
+    along: dict[int, Array]
 
     def merged(self, later: "Outcome") -> "Outcome":
         both = {i: total + later.sums[i] for i, total in self.sums.items() if i in later.sums}
         sums = self.sums | later.sums | both
-        return Outcome(self.rows | later.rows, sums, self.read or later.read)
+        return Outcome(
+            self.rows | later.rows, sums, self.read or later.read, self.along | later.along
+        )
 
 
 class Shelf:
@@ -127,6 +133,8 @@ def visit(
     if given is not None and vectors == 1 and share.nbytes > max(WORTH_THREADS, 4 * like.nbytes):
         given = list(map(_aligned, given))
 
+    along: dict[int, Array] = {}
+
     def lane(blocks: Sequence[Placed], abandoned: Callable[[], bool]) -> dict[int, Array]:
         sums: dict[int, Array] = {}
         for item, loaded in zip(blocks, shelf.loaded(blocks), strict=True):
@@ -138,6 +146,8 @@ def visit(
                     -1, vectors
                 )
             multiply(loaded, x, factor, r[rows], sums.get(item.basis))
+            if request.along is not None:
+                along[item.start] = request.along(loaded)
             workplace.tick()
             if abandoned():
                 break
@@ -151,7 +161,7 @@ def visit(
                 totals[index] += total
             else:
                 totals[index] = total
-    return Outcome({first: r}, totals, shelf.loads > loads)
+    return Outcome({first: r}, totals, shelf.loads > loads, along)
 
 
 def _aligned(vector: Array) -> Array:

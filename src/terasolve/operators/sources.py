@@ -14,7 +14,7 @@ import zarr
 from numpy.typing import DTypeLike
 
 from terasolve import checks
-from terasolve.arrays import DType, real_dtype
+from terasolve.arrays import Array, DType, real_dtype
 from terasolve.errors import TerasolveError
 from terasolve.fingerprint import fingerprint
 from terasolve.operators.block import Rows, Source, Stamps, row_ranges
@@ -49,8 +49,8 @@ def as_operator(
     if isinstance(matrix, Operator):
         if grid is None:
             return matrix
-        regridded: Operator = object.__new__(type(matrix))
-        regridded.__dict__.update(matrix.__dict__, grid=grid_for(grid, matrix.shape[1]))
+        regridded = matrix._copy()
+        regridded.grid = grid_for(grid, matrix.shape[1])
         return regridded
     if is_handle(matrix) or are_handles(matrix):
         # The one import that points up the layers: the formats are made of operators.
@@ -276,6 +276,10 @@ class _ComputedSource(Source):
         if self.density is None:
             return super().bytes_in(start, stop)
         return int((stop - start) * (8 + self.density * self.shape[1] * (self.dtype.itemsize + 4)))
+
+    def breaks(self, rows: Array, most_bytes: int) -> Array:
+        """Each row costs its own time, so none is computed that is not wanted."""
+        return np.flatnonzero(np.diff(rows) > 1) + 1
 
     def fingerprint(self, start: int, stop: int, stamps: Stamps) -> str | None:
         return None if self.version is None else fingerprint(self.version, start, stop)

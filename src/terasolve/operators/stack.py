@@ -1,10 +1,10 @@
 """Operators one below the other, or side by side. Either way a product is still one pass."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse
 
 from terasolve.arrays import Array, DType
 from terasolve.cluster.runner import Runner
@@ -13,9 +13,13 @@ from terasolve.fingerprint import joint_fingerprint
 from terasolve.operators.block import Basis, Block, Rows, Stamps
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.implicit import Paired
-from terasolve.operators.operator import Deviation, Operator, Origin
+from terasolve.operators.knowledge import Knowledge
+from terasolve.operators.operator import Operator, Origin
+from terasolve.operators.picked import picked
+from terasolve.operators.scaled import scaled
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.operators.sparse import SparseRows
+from terasolve.operators.wrapping import Placement, Rewrap, combined
 from terasolve.spaces.agreement import common_space
 from terasolve.spaces.product import Product
 from terasolve.store.location import asking_once
@@ -24,38 +28,21 @@ from terasolve.store.location import asking_once
 class Stack(Operator):
     """What `vstack` and `hstack` return."""
 
-    _parts: list[Operator]
-    _join: Callable[[Sequence[Operator]], "Stack"]
+    _placements: list[Placement]
+    _join: Rewrap
 
-    @property
-    def _stands_for(self) -> str:
-        return " and ".join(sorted({part._stands_for for part in self._parts}))
+    def _knowledge(self) -> Knowledge:
+        known = combined(self, self._placements, self._around)
+        parts = tuple(placement.operator for placement in self._placements)
+        return replace(known, parts=parts, join=self._join)
+
+    def _around(self, parts: Sequence[Operator]) -> Operator:
+        return as_operator(self._join(parts), self.grid)
 
     def _fingerprint(self) -> str | None:
         with asking_once(source.location for source in self._origin.watched):
-            return joint_fingerprint(str(self.shape), *(p._fingerprint() for p in self._parts))
-
-    def _deviation(self) -> Deviation | None:
-        known = [part._deviation() for part in self._parts]
-        dropped = self._joined([d if d and d.share else None for d in known])
-        source = self._joined([d.source if d and d.share else d for d in known])
-        return replace(dropped, source=source) if dropped else source
-
-    def _joined(self, known: list[Deviation | None]) -> Deviation | None:
-        inexact = [deviation for deviation in known if deviation is not None]
-        if not inexact:
-            return None
-        operators = [
-            as_operator(scipy.sparse.csr_array(part.shape, dtype=part.dtype))
-            if deviation is None
-            else deviation.operator
-            for part, deviation in zip(self._parts, known, strict=True)
-        ]
-        return Deviation(
-            as_operator(self._join(operators), self.grid),
-            min(deviation.share for deviation in inexact),
-            lambda factor: " and ".join(dict.fromkeys(d.mend(factor) for d in inexact)),
-        )
+            names = [placement.operator._fingerprint() for placement in self._placements]
+        return joint_fingerprint(str(self.shape), *names)
 
 
 def vstack(operators: Sequence[MatrixLike]) -> Operator:
@@ -74,7 +61,11 @@ def vstack(operators: Sequence[MatrixLike]) -> Operator:
     blocks = [_widened(block, part.dtype, dtype) for part in parts for block in part._blocks]
     bases = [basis for part in parts for basis in part._bases]
     stack = Stack(blocks, grid, dtype, Origin.joined("stack", [p._origin for p in parts]), bases)
-    stack._parts, stack._join = parts, vstack
+    ends = itertools.pairwise(itertools.accumulate((part.shape[0] for part in parts), initial=0))
+    stack._placements = [
+        Placement(part, slice(*own), slice(None), 0) for part, own in zip(parts, ends, strict=True)
+    ]
+    stack._join = vstack
     return stack
 
 
@@ -114,8 +105,44 @@ def hstack(operators: Sequence[MatrixLike]) -> Operator:
     origin = Origin.joined("stack", [part._origin for part in parts])
     grid = Product([part.grid for part in parts])
     stack = Stack(blocks, grid, dtype, origin, [_Sections(sections)] * len(blocks))
-    stack._parts, stack._join = parts, hstack
+    firsts = itertools.accumulate((part.shape[1] for part in parts[:-1]), initial=0)
+    stack._placements = [
+        Placement(part, slice(None), slice(None), first)
+        for part, first in zip(parts, firsts, strict=True)
+    ]
+    stack._join = hstack
     return stack
+
+
+def added(operators: Sequence[Operator]) -> Operator:
+    """The sum of operators of one shape: they lie side by side, and each is given the vector."""
+    if len(operators) == 1:
+        return operators[0]
+    m, n = operators[0].shape
+    return scaled(hstack(operators), np.ones((m, 1)), _Repeated(len(operators)), n)
+
+
+def is_identity(basis: Basis | None) -> bool:
+    """Whether blocks in this basis hold the matrix's own entries, as in a stack of plain parts."""
+    if not isinstance(basis, _Sections):
+        return basis is None
+    return all(own.columns == own.coefficients and is_identity(own.basis) for own in basis.sections)
+
+
+@dataclass(frozen=True)
+class _Repeated:
+    """A right factor that puts so many copies of a vector end to end."""
+
+    count: int
+
+    def bind(self, runner: Runner) -> "_Repeated":
+        return self
+
+    def forward(self, x: Array) -> Array:
+        return np.tile(x, (self.count, 1))
+
+    def adjoint(self, z: Array) -> Array:
+        return np.asarray(z.reshape(self.count, -1, z.shape[1]).sum(axis=0))
 
 
 def _checked(operators: Sequence[MatrixLike], axis: int, name: str) -> tuple[list[Operator], DType]:
@@ -166,6 +193,9 @@ class _Complex(Block):
 
     def split(self, most_bytes: int) -> list[Block]:
         return [_Complex(part) for part in self.block.split(most_bytes // 2)]
+
+    def of_rows(self, rows: Array) -> Block:
+        return _Complex(picked(self.block, rows))
 
 
 @dataclass(frozen=True)
@@ -230,6 +260,18 @@ class _Mosaic(Block):
     @property
     def nbytes(self) -> int:
         return sum(piece.block.nbytes for piece in self.pieces)
+
+    @property
+    def explicit(self) -> bool:
+        return all(piece.block.explicit for piece in self.pieces)
+
+    def of_rows(self, rows: Array) -> Block:
+        pieces = []
+        for p in self.pieces:
+            first, last = np.searchsorted(rows, [p.row, p.row + p.block.shape[0]]).tolist()
+            if first < last:
+                pieces.append(_Piece(first, p.column, picked(p.block, rows[first:last] - p.row)))
+        return _Mosaic(pieces, (rows.size, self.size[1]))
 
     def load(self) -> Rows:
         return _MosaicRows([(p.row, p.column, p.block.load()) for p in self.pieces], self.size)

@@ -23,6 +23,8 @@ from terasolve.store.manifest import Store
 _METADATA_BYTES = 2048
 #: A packed coefficient that has a window to itself takes this, and a byte for each real number.
 _WORD_BYTES = 2
+#: The array of a thresholded block that holds the exact sums of its source's rows.
+SUMS_FRAME = "sums"
 
 
 def encode_exact(rows: Rows) -> EncodedBlock:
@@ -79,6 +81,8 @@ class StoredBlock(Block):
         parts = 2 if self.dtype.kind == "c" else 1
         # Only the numbers tell the size, but their stored bytes show if they are long or far apart.
         stored = max(self.record["bytes"] - _METADATA_BYTES * ("ranges" not in self.record), 0)
+        first, last = self.record.get("ranges", {}).get(SUMS_FRAME, (0, 0))
+        stored -= last - first
         size = min(
             max((_WORD_BYTES + parts) * nnz, 2 * stored), (3 * _WORD_BYTES + 2 * parts) * nnz
         )

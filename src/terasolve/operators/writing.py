@@ -20,10 +20,13 @@ from terasolve.cluster.threads import read_ahead, watched
 from terasolve.errors import TerasolveError
 from terasolve.fingerprint import fingerprint, joint_fingerprint
 from terasolve.operators.block import TARGET_BYTES, Rows
+from terasolve.operators.block_sums import carried_over
 from terasolve.operators.bundling import Batch, Earlier, copied_blocks
 from terasolve.operators.identity import block_fingerprints
+from terasolve.operators.inheritance import Inheritance
 from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Placed
+from terasolve.operators.row_sums import ranges_of
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.spaces.grid import GridLike
 from terasolve.store.blocks import EncodedBlock, stored_bytes, write_bundle
@@ -130,7 +133,14 @@ class Writing:
             facts["error"] = (squares / operator.shape[0]) ** 0.5
         facts["rows_read"] = sum(item.block.shape[0] for item in _to_read(work))
         facts |= {"options": self.options, "blocks": records, "format_version": NEWEST_VERSION}
-        return draft.commit(facts, operator.grid, arrays, stored_bytes(records))
+        inheritance = Inheritance.of(operator, from_entries=True, runner=runner)
+        inheritance = inheritance.with_inherited_sums(operator, runner)
+        inherited, tables = carried_over(
+            inheritance, draft, records, ranges_of(operator.grid)
+        ).stored()
+        return draft.commit(
+            facts | inherited, operator.grid, {**arrays, **tables}, stored_bytes(records)
+        )
 
     def _written(self, work: Sequence[Batch], encode: Encoder, runner: Runner) -> list[list[Json]]:
         threads = runner.workers * runner.budget.threads

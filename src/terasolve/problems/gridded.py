@@ -11,6 +11,7 @@ from terasolve.errors import TerasolveError
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import from_rows
 from terasolve.operators.toeplitz import Toeplitz
+from terasolve.problems.body import Body
 from terasolve.problems.geometry import version_of
 from terasolve.problems.lattices import Axis, Levels, lattice
 from terasolve.problems.meshed import AtNodes, MeshRows
@@ -50,9 +51,11 @@ def prism_operator(
     rows = from_rows(make, shape=shape, dtype=kind, grid=grid, version=version)
     origin = replace(rows._origin, kind="block-Toeplitz matrix", in_memory=True, immutable=True)
     steps = None if fft is False else _whole_steps(stations, grid)
+    if steps is None and not fft:
+        return rows
     if steps is None:
-        origin = replace(origin, kind="precorrected FFT")
-        return interpolated(make, rows._blocks, origin, DECAYS[physics.split()[0]]) if fft else rows
+        origin, body = replace(origin, kind="precorrected FFT"), Body.of(at_nodes, stations, grid)
+        return interpolated(make, body, rows._blocks, origin, DECAYS[physics.split()[0]])
     assert grid.edges is not None
     points = np.prod(steps.max(axis=0) + np.array(grid.shape[1:], float))
     if not fft and _ENTRIES_A_POINT * points * grid.shape[0] > rows.shape[0] * rows.shape[1]:

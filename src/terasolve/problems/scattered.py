@@ -5,19 +5,20 @@ the side, as wide padding is, go by coarser lattices, each of which leaves a hol
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
 
 from terasolve.arrays import Array, Sparse, norm
-from terasolve.cluster.threads import serial_blas
 from terasolve.errors import TerasolveError
 from terasolve.operators.block import Block
-from terasolve.operators.operator import Deviation, Operator, Origin
+from terasolve.operators.knowledge import Deviation, ErrorSizes, Knowledge
+from terasolve.operators.operator import Operator, Origin
+from terasolve.operators.row_sums import RowSums
 from terasolve.operators.scaled import Diagonal, scaled
 from terasolve.operators.toeplitz import Lattice, Toeplitz
+from terasolve.problems.body import Body
 from terasolve.problems.lattices import Axis, Levels, lattice
 from terasolve.problems.near import Near
 from terasolve.problems.prisms import PrismRows
@@ -38,33 +39,44 @@ _MOST_POINTS = 2e8
 _FEW_ENTRIES = 1e8
 #: Over a whole inversion, a point of a level or layer costs about as much as so many entries.
 _ENTRIES_A_POINT = 200
+#: Exact row sums are offered if they take no more pairs of a station and a corner than this, which
+#: is some tens of seconds on one core, or else no longer than an inversion does.
+_MOST_CORNERS = 1e9
 
 
 class Interpolated(Operator):
     """``error`` is the RMS relative error of some rows, plain or depth-weighted: the larger."""
 
     error: float
+    _body: Body
 
-    @property
-    def _stands_for(self) -> str:
-        return "interpolated matrix"
+    def _knowledge(self) -> Knowledge:
+        body, columns = self._body, self.shape[1]
+        affordable = max(_MOST_CORNERS, _ENTRIES_A_POINT * body.grid.cells)
+        cheap = self.shape[0] * body.signs.size <= affordable
+        return Knowledge(
+            stands_for="interpolated matrix",
+            row_cost=self._origin.row_cost,
+            own_threads=True,
+            row_sums=RowSums([(0, columns)], body.row_sums) if cheap else None,
+            deviation=self._stand_in(),
+            row_places=body.stations,
+        )
 
-    def _own_threads(self) -> AbstractContextManager[None]:
-        return serial_blas()
-
-    def _deviation(self) -> Deviation:
+    def _stand_in(self) -> Deviation:
         """The rows, scaled to their error, with random signs for rows and columns."""
         rng = np.random.default_rng(0)
         rows, columns = (rng.choice([-1.0, 1.0], (size, 1)) for size in self.shape)
         stand_in = scaled(self, self.error * rows, Diagonal(columns), len(columns))
-        return Deviation(stand_in, 0.0, lambda _: "make the matrix with fft=False")
+        sizes = ErrorSizes.uniform(self.error, self.shape)
+        return Deviation(stand_in, 0.0, lambda _: "make the matrix with fft=False", sizes=sizes)
 
     def _facts(self) -> dict[str, str]:
         return {**super()._facts(), "row error": f"{self.error:.2g} RMS"}
 
 
 def interpolated(
-    rows: PrismRows, entries: Sequence[Block], origin: Origin, decay: float
+    rows: PrismRows, body: Body, entries: Sequence[Block], origin: Origin, decay: float
 ) -> Interpolated:
     """Within `ERROR` of the rows, as they are and under depth weights of the exponent ``decay``."""
     grid, places = _rising(rows.grid)
@@ -98,7 +110,7 @@ def interpolated(
             operator = Interpolated(
                 [block(slice(None), order, radius)], rows.grid, rows.dtype, origin
             )
-            operator.error, operator._row_places = error, rows.stations
+            operator.error, operator._body = error, body
             return operator
     raise TerasolveError(
         f"By FFT the rows are {error:.1g} wrong, and not within {ERROR:g}. Use fft=False."

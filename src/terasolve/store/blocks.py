@@ -50,6 +50,11 @@ class EncodedBlock:
     def nbytes(self) -> int:
         return sum(map(len, self.frames.values())) + _RECORD_BYTES
 
+    def with_arrays(self, **arrays: Array) -> "EncodedBlock":
+        frames, record = encode_frames(arrays)
+        facts = {**self.facts, "arrays": self.facts["arrays"] | record}
+        return EncodedBlock({**self.frames, **frames}, facts)
+
     def with_facts(self, **facts: object) -> "EncodedBlock":
         return EncodedBlock(self.frames, {**self.facts, **facts})
 

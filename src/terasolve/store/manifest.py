@@ -73,6 +73,12 @@ class Store:
         """The size of every file in the store."""
         return int(self.manifest["bytes"]) + len(group_metadata({_KEY: self.manifest}))
 
+    def with_arrays(self, facts: Json, arrays: Mapping[str, Array]) -> "Store":
+        """The store as if it had these keys and arrays too. Nothing is written."""
+        records = self.manifest["arrays"] | encode_arrays(arrays)[1]
+        manifest = {**self.manifest, **facts, "arrays": records}
+        return Store(self.root, manifest, self.grid, {**self.arrays, **arrays})
+
 
 def content_of(manifest: Json) -> str:
     """A store's fingerprint."""
@@ -201,11 +207,9 @@ class Draft:
         trusted = {name: self.claim.found[name] for name in self.untouched}
         if stamps := _stamps(manifest, found | trusted):
             manifest = {**manifest, "stamps": stamps}
-        content = group_metadata({_KEY: {**manifest, "crc32": checksum_of(manifest)}})
         self.committing = True
-        self.root.write_all({METADATA: content})
+        published = write_manifest(self.root, manifest)
         self._sweep_up(manifest, found)
-        published: Json = json.loads(content)["attributes"][_KEY]
         return published
 
     def _sweep_up(self, manifest: Json, found: Mapping[str, str]) -> None:
@@ -223,6 +227,14 @@ class Draft:
         """Those of a listing. A disk's does not go into folders, so its blocks are added."""
         inside = (self.root / BLOCKS).children() if BLOCKS in found else []
         return [*found, *(f"{BLOCKS}/{name}" for name in inside)]
+
+
+def write_manifest(root: Location, manifest: Json) -> Json:
+    """Replace the manifest in one step. Returns it as it will be read, with its checksum."""
+    content = group_metadata({_KEY: {**manifest, "crc32": checksum_of(manifest)}})
+    root.write_all({METADATA: content})
+    written: Json = json.loads(content)["attributes"][_KEY]
+    return written
 
 
 def _stamps(manifest: Json, found: Mapping[str, str]) -> dict[str, str]:
