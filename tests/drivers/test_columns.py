@@ -13,6 +13,7 @@ import terasolve as ts
 def test_32_columns_take_a_tenth_of_the_passes(small, rng):
     B = small.dense @ random(rng, (1920, 32)) * 100 + small.sigma * random(rng, (150, 32))
     terms = {"sigma": small.sigma, "weights": small.weights, "damping": 0.5, "prior": 3.0}
+    terms["method"] = "iterative"
     A, rows = counted(small.dense)
     together, apart = ts.solve(A, B, **terms), [ts.solve(small.A, b, **terms) for b in B.T]
     assert rows.passes <= together.passes <= sum(r.passes for r in apart) / 100
@@ -36,7 +37,7 @@ def test_dependent_and_zero_columns_are_deflated(rng, dtype, monkeypatch):
         return passes
 
     monkeypatch.setattr(ts.Operator, "_passes", watched)
-    r = ts.solve(A, B, damping=20)
+    r = ts.solve(A, B, damping=20, method="iterative")
     assert np.median(widths) <= 3
     exact = np.column_stack([tikhonov(A, b, 20) for b in B.T])
     assert (np.linalg.norm(r.x - exact, axis=0) <= 1e-6 * np.linalg.norm(exact, axis=0)).all()

@@ -147,7 +147,7 @@ def test_damping_and_smoothing_are_shorthand_for_two_penalties(case):
         ],
     )
     exact = tikhonov(case.matrix, p.b, 0.5, p.sigma, p.weights, prior, 2, case.L)
-    assert (r.damping, r.method, distance(r.x, exact) < 2e-6) == (0, "iterative", True)
+    assert (r.damping, r.method, distance(r.x, exact) < 2e-6) == (0, "direct", True)
 
 
 @pytest.mark.parametrize("bounds", [None, (-300, 400)], ids=str)

@@ -93,7 +93,8 @@ def test_unfinished_refinement_says_so(small):
     M = ts.compress(small.A, "M.zarr", tol=0.2)
     with pytest.warns(ts.TerasolveWarning, match="did not converge"):
         r = ts.solve(M, small.b, refine=small.A, damping=1e-9, max_iterations=2)
-    assert (r.converged, r.passes) == (False, 2)
+    # The third pass finds the residual of the model that the second left.
+    assert (r.converged, r.passes) == (False, 3)
 
 
 def test_zero_data(small):

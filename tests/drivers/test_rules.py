@@ -94,7 +94,7 @@ def test_a_sweep_costs_about_one_solve(crosswell, rule):
 
 def test_bounds_enclose_the_curve(crosswell):
     problem = crosswell[0]
-    curve = ts.solve(problem.A, problem.b, sigma=problem.sigma).curve
+    curve = ts.solve(problem.A, problem.b, sigma=problem.sigma, method="iterative").curve
     r = ts.solve(problem.A, problem.b, sigma=problem.sigma, damping=curve.values[0], rtol=1e-11)
     for (low, high), true in [
         (curve.chi2_bounds[:, 0], r.chi2),

@@ -68,8 +68,8 @@ def test_bounds_keep_the_discrepancy_and_cost_few_more_passes(small):
     assert r.chi2 == pytest.approx(1, abs=0.01)
     assert (r.x.min(), r.x.max()) == pytest.approx((-150, 200))
     free, held = (
-        ts.solve(small.A, small.b, damping=r.damping, bounds=given, **terms)
-        for given in (None, (-150, 200))
+        ts.solve(small.A, small.b, damping=r.damping, **given, **terms)
+        for given in ({"method": "iterative"}, {"bounds": (-150, 200)})
     )
     assert held.passes < 3 * free.passes
     with pytest.warns(ts.TerasolveWarning, match="cannot be reached.*bounds"):

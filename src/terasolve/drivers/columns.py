@@ -9,8 +9,9 @@ from terasolve.arrays import Array, spans
 from terasolve.drivers.statement import Problem
 from terasolve.operators.lockstep import Shared, in_lockstep
 from terasolve.operators.maps import Matrix
+from terasolve.solvers.choice import METHODS
 from terasolve.solvers.quadratic.block_krylov import block_solve
-from terasolve.solvers.quadratic.conjugate import Iterative
+from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.solver import Iterate
 
 Result = TypeVar("Result")
@@ -28,12 +29,14 @@ def each_column(
 ) -> list[Result]:
     """``together`` lets the columns help each other, where the objective is quadratic."""
     d, results = problem.reduced(b), []
+    METHODS[problem.outline.method](problem.settings).prepare(problem.objective)
     if b.shape[1] == 1:
         return [solve(problem.for_data(b, d), None)]
     each = _VECTORS * sum(problem.matrix.shape) * d.itemsize
     step = max(1, min(_MOST_AT_ONCE, problem.settings.spare // 2 // each))
     plain = problem.outline.method == "iterative" and not (problem.rule or problem.full)
     block = together and plain and problem.objective.damping > 0
+    block = block and problem.start is None and problem.goal.callback is None
     for group in spans(b.shape[1], step):
         columns = range(group.start, group.stop)
         starts = _block_starts(problem, d[:, group]) if block else [None] * len(columns)

@@ -11,6 +11,7 @@ import numpy as np
 from terasolve.arrays import Array, norm
 from terasolve.cluster.progress import progress
 from terasolve.drivers import rules
+from terasolve.drivers.certificate import at_noise_level
 from terasolve.drivers.checkpoint import Checkpoint
 from terasolve.drivers.model_error import ModelError, model_error
 from terasolve.drivers.outcome import Outcome
@@ -21,7 +22,7 @@ from terasolve.objective.losses import Box, Leading, Square
 from terasolve.objective.terms import Objective, Term
 from terasolve.operators.knowledge import knowledge_of
 from terasolve.solvers.quadratic.bounded import Bounded
-from terasolve.solvers.quadratic.conjugate import Iterative
+from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.reduced.stand_ins import Factors
 from terasolve.solvers.reduced.truncated import Rps
 from terasolve.solvers.sketched.lsrn import Lsrn
@@ -74,7 +75,7 @@ def focus(problem: Problem, saved: Checkpoint) -> Outcome:
             if weight <= damping:
                 loosest, damping = scales, weight
             z = box.nearest(now.z + found.z / scales) if box else now.z + found.z / scales
-            exact, settled = problem.full is None or left <= 1, found.converged
+            exact, settled = problem.full is None or left <= 1, found.settled
             residual, gradient = (full if exact else own).K.fused(z, own.d)
             if left <= 0 and own.chi2(residual) < 1:
                 share = _share_for_fit(now.residual, residual, own.rows)
@@ -83,6 +84,8 @@ def focus(problem: Problem, saved: Checkpoint) -> Outcome:
             now.z, now.residual, now.error = z, residual, norm(z - now.z) / (norm(z) or 1.0)
             now.history.append((own.chi2(residual), now.error))
             shown.advance(note=f"chi2 {own.chi2(residual):.3g}")
+            if problem.goal.callback is not None:
+                problem.goal.callback(z)
             sizes = np.abs(problem.change(z))
             # Smaller cells count as zero. Under p = 0 a lower floor would freeze the first guess.
             scales = np.hypot(sizes / (sizes.max() or 1.0), 10 ** -(2 + power)) ** (power / 2 - 1)
@@ -91,25 +94,22 @@ def focus(problem: Problem, saved: Checkpoint) -> Outcome:
             saved.offer_iterate("focus", now, damping, scales=scales, loosest=loosest)
     if not exact:
         now.residual = full.misfit.residual(now.z)
-    now.converged, error = settled and own.chi2(now.residual) <= target, ModelError()
+    chi2, error = own.chi2(now.residual), ModelError()
     shortfall = (
-        f"After {len(now.history)} reweightings chi2 is {own.chi2(now.residual):.3g}, against a "
-        f"target of {target:.3g}. Check sigma and the bounds, or raise max_iterations or the rank."
+        f"After {len(now.history)} reweightings chi2 is {chi2:.3g}, against a target of "
+        f"{target:.3g}. Check sigma and the bounds, or raise max_iterations or the rank."
     )
-    if (
-        now.history
-        and damping
-        and problem.appraised
-        and knowledge_of(problem.matrix.operator).deviation
-    ):
+    certificate = at_noise_level(chi2, target, None if settled and chi2 <= target else shortfall)
+    inexact = knowledge_of(problem.matrix.operator).deviation is not None
+    if now.history and damping and problem.appraised and inexact:
         # That of the least damped step.
-        start = replace(now, z=now.z * loosest)
+        start = replace(now, z=now.z * loosest, settled=certificate.converged)
         step = replace(own, d=own.K.forward(now.z) - now.residual).rescaled(loosest)
         step = step.anchored(start.z, damping)
         appraiser = Appraiser(direct, step, start, lambda z: z / loosest)
         error = model_error(replace(problem, goal=_STEP), now.z, appraiser, _STEP.max_iterations)
     used = own.changed("damping", weight=damping if now.history else 0.0)
-    return Outcome(now, used, error, shortfall=shortfall)
+    return Outcome(now, used, certificate, error)
 
 
 def _step(bounded: Objective, rule: str, inner: str, settings: Settings) -> tuple[Iterate, float]:

@@ -3,82 +3,140 @@
 import math
 from dataclasses import replace
 
+from terasolve.arrays import Array
 from terasolve.cluster.progress import progress
+from terasolve.drivers.certificate import Certificate, certified_minimum
 from terasolve.drivers.checkpoint import Checkpoint
 from terasolve.drivers.model_error import ModelError, model_error
 from terasolve.drivers.outcome import Outcome
 from terasolve.drivers.refine import CORRECTION_SHARE, refinements
-from terasolve.drivers.rules import DISCREPANCY
+from terasolve.drivers.rules import DISCREPANCY, Choice
+from terasolve.drivers.search import Search
 from terasolve.drivers.statement import Problem
 from terasolve.drivers.sweep import head_start
 from terasolve.drivers.weights import choose_weight
 from terasolve.objective.terms import Objective
 from terasolve.operators.knowledge import knowledge_of
+from terasolve.solvers.choice import name_of
 from terasolve.solvers.solver import Goal, Iterate, Solver
 
 #: Of rtol, for a solve of squares whose operator's error must fit in the rest.
 _OWN_SHARE = 0.3
 #: A χ² so far under 1 shows that the noise level was within reach after all.
 _MISSED = 0.005
+#: A discrepancy weight whose χ² is further than this from 1, or than rtol, is chosen again.
+_OFF_THE_NOISE = 0.02
 
 
 def minimum(problem: Problem, solver: Solver, saved: Checkpoint, start: Iterate | None) -> Outcome:
+    """The outcome for one column of data. ``start`` is near its minimum, if it is given."""
     objective, rule, goal = solver.stand_in(problem.objective), problem.rule, problem.goal
-    name, choice, squares = rule.term if rule else "damping", None, problem.outline.squares
+    name, squares = rule.term if rule else "damping", problem.outline.squares
     refining = problem.full is not None and (not problem.sparing or saved.stage == "refine")
     if refining:
-        goal = Goal(max(goal.rtol, CORRECTION_SHARE), max(goal.max_iterations, 1000))
+        most = max(goal.max_iterations, 1000)
+        goal = replace(goal, rtol=max(goal.rtol, CORRECTION_SHARE), max_iterations=most)
     elif problem.sparing and squares:
         goal = replace(goal, rtol=_OWN_SHARE * goal.rtol)
-    if saved.stage in ("iterate", "refine"):
-        start, choice = saved.iterate(), saved.choice()
-    elif rule is not None:
-        choice, start = choose_weight(solver, objective, rule, goal, saved)
-    elif start is None:
-        start = head_start(objective, goal, solver, saved)
-    curve, doubt = (choice.curve, choice.doubt) if choice else (None, None)
-    if curve is not None:
-        objective = objective.changed(name, weight=curve.chosen)
+    choice, start = _weight_and_start(problem, solver, objective, goal, saved, start)
+    if choice is not None:
+        objective = objective.changed(name, weight=choice.curve.chosen)
 
     def watch(now: Iterate, objective: Objective, stage: str) -> None:
         shown.advance(note=f"error {now.error:.0e}")
         saved.offer_iterate(stage, now, objective.weight(name), choice)
 
+    def solved(start: Iterate | None) -> tuple[Iterate, Certificate]:
+        watched = replace(goal, watch=lambda now: watch(now, objective, "iterate"))
+        watched = watched if solver.shows_models else replace(watched, callback=None)
+        now, certificate = certified_minimum(solver, objective, watched, start)
+        if goal.callback is not None and not (solver.shows_models and now.history):
+            goal.callback(now.z)
+        return now, certificate
+
     with progress("solve") as shown:
-        if start is None or saved.stage != "refine":
-            watched = replace(goal, watch=lambda now: watch(now, objective, "iterate"))
-            start = solver.minimise(objective, watched, start)
+        if start is not None and saved.stage == "refine":
+            now, certificate = start, Certificate(math.inf, goal.rtol)
+        else:
+            now, certificate = solved(start)
+        if choice and rule and certificate.minimised and _misses(choice, objective, now, goal):
+            # Heavy rows or terms can hide the noise level from a closed form or a sweep.
+            search = Search(solver, objective, rule, Checkpoint(), replace(now, history=[]))
+            choice = search.choose(goal, choice.curve.chosen)
+            objective = objective.changed(name, weight=choice.curve.chosen)
+            now, certificate = solved(search.last)
+    curve, doubt = (choice.curve, choice.doubt) if choice else (None, None)
     if not refining:
-        now, error = start, ModelError()
+        error, inexact = ModelError(), knowledge_of(problem.matrix.operator).deviation is not None
         too_low = solver.doubt(objective) if curve and name != "truncation" else None
-        if problem.appraised and (
-            solver.approximates or knowledge_of(problem.matrix.operator).deviation
-        ):
+        if problem.appraised and (solver.approximates or inexact):
             error = model_error(problem, now.z, solver.appraiser(objective, now), len(now.history))
-        if problem.sparing and squares and now.converged:
-            error = replace(error, size=math.hypot(error.size, now.error))
-        if not (problem.sparing and now.converged and error.size > problem.goal.rtol):
+        if problem.sparing and squares and certificate.minimised:
+            error = replace(error, size=math.hypot(error.size, certificate.error))
+        if not (problem.sparing and certificate.minimised and error.size > problem.goal.rtol):
             if objective.K is not problem.objective.K:
                 now = replace(now, residual=problem.objective.misfit.residual(now.z))
-            return Outcome(now, objective, error, curve, (too_low, doubt), spared=problem.sparing)
+            certificate = replace(certificate, rtol=problem.goal.rtol)
+            found = Outcome(now, objective, certificate, error, curve, (too_low, doubt))
+            return _by(solver, replace(found, spared=problem.sparing))
     assert problem.full is not None
-    start.history = start.history if saved.stage == "refine" else []
+    start = replace(now, history=now.history if saved.stage == "refine" else [])
     tune = curve and curve.rule == DISCREPANCY and not doubt and start.z.any()
     with progress("refine") as shown:
         full, tuning = problem.objective.K.on(problem.full), curve if tune else None
         steps = refinements(solver, objective, full, start, problem.goal, tuning)
-        for now, objective in steps:
+        for now, objective, certificate in steps:  # noqa: B007
             watch(now, objective, "refine")
-    chosen = curve and replace(curve, chosen=objective.weight(name))
-    result = Outcome(now, objective, ModelError(now.error), chosen, (doubt,))
-    if (
-        curve
-        and curve.rule == DISCREPANCY
-        and curve.chi2.min() > 1 > objective.fit(now.residual) + _MISSED
-    ):
+            if problem.goal.callback is not None:
+                problem.goal.callback(now.z)
+    chosen, fit = (
+        curve and replace(curve, chosen=objective.weight(name)),
+        objective.fit(now.residual),
+    )
+    if curve and curve.rule == DISCREPANCY and curve.chi2.min() > 1 > fit + _MISSED:
         why = (
             f"The operator is too rough to find the noise level, so the {name} is too small: the "
-            f"full one fits to chi2 {objective.fit(now.residual):.3g}. Compress with a lower tol."
+            f"full one fits to chi2 {fit:.3g}. Compress with a lower tol."
         )
-        return replace(result, now=replace(now, converged=False), doubts=(), shortfall=why)
-    return result
+        certificate, doubt = replace(certificate, objection=why), None
+    return _by(
+        solver, Outcome(now, objective, certificate, ModelError(now.error), chosen, (doubt,))
+    )
+
+
+def _weight_and_start(
+    problem: Problem,
+    solver: Solver,
+    objective: Objective,
+    goal: Goal,
+    saved: Checkpoint,
+    start: Iterate | None,
+) -> tuple[Choice | None, Iterate | None]:
+    """The rule's choice, if there is a rule, and the best iterate to go on from."""
+    if saved.stage in ("iterate", "refine"):
+        return saved.choice(), saved.iterate()
+    if start is None and problem.start is not None:
+        start = _iterate_at(objective, problem.start)
+    # A callback is to see every iteration that is counted, and a sweep has no models to show.
+    watched, quiet = goal.callback is not None, replace(goal, callback=None)
+    if problem.rule is not None:
+        choice, start = choose_weight(solver, objective, problem.rule, quiet, saved, start)
+        return choice, None if watched else start
+    return None, start or (None if watched else head_start(objective, quiet, solver, saved))
+
+
+def _iterate_at(objective: Objective, z: Array) -> Iterate:
+    z = z.astype(objective.d.dtype) if objective.box is None else objective.box.nearest(z)
+    return Iterate(z, objective.misfit.residual(z))
+
+
+def _misses(choice: Choice, objective: Objective, now: Iterate, goal: Goal) -> bool:
+    """Whether a discrepancy rule that took a short cut has not reached χ² = 1, though it might."""
+    if choice.curve.rule != DISCREPANCY or not choice.may_have_missed or not now.z.any():
+        return False
+    return bool(abs(objective.fit(now.residual) - 1) > max(_OFF_THE_NOISE, 3 * goal.rtol))
+
+
+def _by(solver: Solver, outcome: Outcome) -> Outcome:
+    """With the name of the method that took over from the solver, if one did."""
+    return replace(outcome, method=name_of(solver.successor) if solver.successor else None)

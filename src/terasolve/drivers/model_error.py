@@ -53,12 +53,13 @@ def model_error(problem: Problem, z: Array, known: Appraiser, iterations: int) -
         errors += [error for error in problem.objective.K.error(runner) if not error.share]
     if not errors:
         return ModelError()
-    if not now.converged:
+    if not now.settled:
         now = known.solver.minimise(objective, replace(goal, share=0.01), replace(now, history=[]))
-    # The data were reduced by the approximate matrix's A · prior.
+    # The data were reduced by the approximate matrix's image of this much of the prior.
+    rest = problem.split_prior()[1]
     missed = {
-        bool(own.share): own.stand_in.forward(problem.prior * problem.matrix.weights)
-        for own in (problem.best.error(runner) if problem.prior is not None else ())
+        bool(own.share): own.stand_in.forward(rest * problem.matrix.weights)
+        for own in (problem.best.error(runner) if rest.any() else ())
     }
     problem.settings.tally.passes += False in missed
 

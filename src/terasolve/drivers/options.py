@@ -177,6 +177,8 @@ class Options:
                 checks.number(name, value)
             if name in ("damping", "smoothing") and not isinstance(value, str | None):
                 checks.number(name, value, zero=True)
+        if self.callback is not None and not callable(self.callback):
+            raise TerasolveError("callback must be a function that takes the model.")
         if not isinstance(self.outliers, bool | None):
             checks.number("outliers", self.outliers)
         listed = [] if self.penalties is None else self.penalties

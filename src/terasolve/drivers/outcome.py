@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from terasolve.arrays import Array
+from terasolve.drivers.certificate import Certificate
 from terasolve.drivers.model_error import ModelError
 from terasolve.drivers.rules import Curve
 from terasolve.objective.terms import Objective
@@ -17,11 +18,12 @@ class Outcome:
     now: Iterate
     #: With the weights that were used.
     objective: Objective
+    certificate: Certificate
     model_error: ModelError
     curve: Curve | None = None
     doubts: tuple[str | None, ...] = ()
-    #: What to say if it did not converge, where that is not a matter of ``rtol``.
-    shortfall: str | None = None
+    #: The method that took over from the one that was chosen, if one did.
+    method: str | None = None
     #: It was near enough without the refinement that it could have had.
     spared: bool = False
     dropped: Array = field(default_factory=lambda: np.zeros(0, int))

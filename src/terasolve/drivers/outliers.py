@@ -9,6 +9,7 @@ from terasolve.drivers import rules
 from terasolve.drivers.outcome import Outcome
 from terasolve.drivers.statement import Problem
 from terasolve.errors import TerasolveError
+from terasolve.objective.features import CONCAVE, features
 from terasolve.objective.losses import Square
 from terasolve.objective.terms import Term
 from terasolve.operators.nuisance import Detrended
@@ -29,11 +30,14 @@ def without_outliers(
     Every row is judged again each round, so one that an outlier had pulled away comes back.
     """
     judge, dropped = problem.on(problem.best, None).objective, np.zeros(0, int)
-    screens = _screens(problem)
+    screens, start = _screens(problem), problem.start
+    goes_on = problem.outline.starts_from_x0 and CONCAVE not in features(problem.objective)
     for number in range(_MOST_ROUNDS):
         provisional = number < len(screens)
         kept = (screens[number] if provisional else problem).without(dropped)
-        outcome = solve(kept)
+        outcome = solve(replace(kept, start=start))
+        # A few rows more or less move the model little, so the next round goes on from this one.
+        start = outcome.now.z if goes_on and not provisional else start
         residual = judge.misfit.residual(outcome.now.z)
         if isinstance(K := kept.matrix, Detrended):
             # The rows that were dropped have no say in the trend.

@@ -40,6 +40,8 @@ class Outline:
     #: Whether the objective is a sum of squares, within any bounds or constraint.
     squares: bool
     knows_noise: bool
+    #: Whether a model to start from would be used.
+    starts_from_x0: bool
 
 
 def outline(given: Options, *, low_rank: bool = False) -> Outline:
@@ -63,10 +65,13 @@ def outline(given: Options, *, low_rank: bool = False) -> Outline:
     sketched = given.rank is not None or "factors" in choice.METHODS[method].accepts
     if sketched and given.nuisance is not None:
         raise TerasolveError(NO_SKETCH)
-    idle = _idle(given, blank, method, focusing)
+    no_start = _why_no_start(blank, rule, method, focusing)
+    idle = [*_idle(given, blank, method, focusing), *([("x0", no_start)] if no_start else [])]
     said = (f"{name} has no effect: {why}." for name, why in idle if vars(given)[name] is not None)
     squares, noise = not wanted & NOT_QUADRATIC, given.sigma is not None
-    return Outline(terms, blank.loss, rule, method, focusing, tuple(said), squares, noise)
+    return Outline(
+        terms, blank.loss, rule, method, focusing, tuple(said), squares, noise, not no_start
+    )
 
 
 def _terms(given: Options) -> Iterator[tuple[Term, float | str]]:
@@ -170,6 +175,21 @@ def _method(given: Options, ruled: Term | None, wanted: Set[str], low_rank: bool
     if "inner" in wanted:
         checks.choice("inner solver", given.inner, choice.METHODS[name].inner)
     return name
+
+
+def _why_no_start(
+    blank: Objective, rule: Rule | None, method: str, focusing: str | None
+) -> str | None:
+    """Why a model to start from would not be used, or None if it would."""
+    if focusing:
+        return "focusing starts from the prior"
+    if "x0" not in choice.METHODS[method].accepts:
+        return f"method={method!r} does not start from a model"
+    if all(term.loss.hard for term in blank.terms):
+        return "with no penalty, it could lead to another of many minima"
+    if rule is not None and rule.name != rules.DISCREPANCY:
+        return f"the rule {rule.name!r} needs the whole curve, which one model does not give"
+    return None
 
 
 def _idle(

@@ -18,7 +18,7 @@ from terasolve.operators.lockstep import in_lockstep
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.solvers.quadratic.block_krylov import block_solve
-from terasolve.solvers.quadratic.conjugate import Iterative
+from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.solver import Goal
 
 #: Far below the sampling error.
@@ -147,6 +147,6 @@ class _Posterior:
                 shared = sharing(problem, rights.shape[1]).objective
                 works = [partial(solver.inverse, shared, goal, one[:, None]) for one in rights.T]
                 results = in_lockstep(works, problem.matrix.passes)
-        if not all(result.converged for result in results):
+        if not all(result.settled for result in results):
             warn("Some of the solves behind this appraisal did not converge. Raise the damping.")
         return np.hstack([result.z for result in results])

@@ -13,12 +13,14 @@ from dataclasses import replace
 import numpy as np
 
 from terasolve.arrays import Array, norm
+from terasolve.drivers.certificate import Certificate, certified_minimum, certify
 from terasolve.drivers.correction import corrected
 from terasolve.drivers.rules import Curve
 from terasolve.objective.features import NOT_QUADRATIC, features
 from terasolve.objective.terms import Objective
 from terasolve.operators.maps import LinearMap
-from terasolve.solvers.quadratic.conjugate import Iterative
+from terasolve.solvers.hessian.lengths import Lengths
+from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.solver import Goal, Iterate, Solver
 
 #: Each correction is itself only as good as the approximate matrix.
@@ -34,6 +36,10 @@ _LEAST_SLACK = 1e-4
 SPARE_SEEN, SPARE_FORESEEN = 3, 1.5
 #: Moves that do not shrink at all are rounding errors, or a run that will not converge.
 _SLOWEST = 0.9
+#: A pass is slow if it leaves this share of the error.
+_SLOW = 0.1
+#: The most rows that are taken whole from the full matrix.
+_MOST_ROWS = 1024
 #: A rate is wanted to a factor, not to digits.
 _ROUGH = Goal(0.5, 1000)
 
@@ -45,49 +51,87 @@ def refinements(
     now: Iterate,
     goal: Goal,
     tuning: Curve | None,
-) -> Iterator[tuple[Iterate, Objective]]:
+) -> Iterator[tuple[Iterate, Objective, Certificate]]:
     """After each pass over ``full``. ``tuning``'s weight moves until that fits the data."""
     base, history, last = objective.K, list(now.history), 0.0
     inner = Goal(0.3 * goal.rtol, max(goal.max_iterations, 1000), CORRECTION_SHARE)
     squares, start = not features(objective) & NOT_QUADRATIC, (objective, now)
+    room, exact = solver.settings.spare // 8, Goal(goal.rtol, inner.max_iterations)
+    heavy, slow = _HeavyRows(objective, room), False
 
     def measure(z: Array, y: Array) -> tuple[Array, Array]:
         (image, back), (own_image, own_back) = full.both(z, y), base.both(z, y)
         return image - own_image, back - own_back
 
     while True:
-        objective = corrected(objective, now, measure, solver.settings.spare // 8)
-        new = solver.minimise(objective, inner, replace(now, history=[]))
-        first = new.history[0][1] if new.history else new.error
+        objective = corrected(objective, now, measure, room, heavy.next(slow=slow))
+        now, checked = replace(now, history=[], settled=False, curvature=None), None
+        if not squares:
+            # The operator is exact at the very point that was measured, so it is judged there.
+            now, checked = certify(solver, objective, now, exact)
+        new = now if checked and checked.minimised else solver.minimise(objective, inner, now)
         cheap = isinstance(solver, Iterative) and solver.krylov and not history
         slack = float(np.clip(goal.rtol, _LEAST_SLACK, _CHI2_SLACK)) if cheap else _CHI2_SLACK
-        for _ in range(3 if len(history) < _TUNING_PASSES else 0):
+        for _ in range(3 if len(history) < _TUNING_PASSES + heavy.rounds else 0):
             if tuning is None or abs((fit := objective.fit(new.residual)) - 1) <= slack:
                 break
             weight = _towards_fit(tuning, objective.weight(tuning.parameter), fit)
-            objective, first, last = objective.changed(tuning.parameter, weight=weight), 1.0, 0.0
-            new = solver.minimise(objective, inner, replace(new, history=[]))
-        # The move is the error before it, and a rate gives the error after it. Other objectives
-        # are judged at the very point that was measured.
-        moved = norm(new.z - now.z) / (norm(new.z) or 1.0)
-        rate = SPARE_SEEN * moved / last if last else 1.0
-        # A rate is at least twice the first move, so it is foreseen only where it may be enough.
-        if not history and 2 * moved**2 <= goal.rtol < moved and isinstance(solver, Iterative):
-            rate = SPARE_FORESEEN * _foreseen_rate(solver, *start)
-        # Where the moves shrink slowly, those to come add up to more than the last.
-        shrinking = min(moved / last, _SLOWEST) if last else 0.0
-        error = moved * max(min(1.0, rate), shrinking / (1 - shrinking)) if squares else first
-        if squares and new.converged and error <= goal.rtol < new.error:
-            new = solver.minimise(objective, replace(inner, share=0), replace(new, history=[]))
-        error = max(error, new.error)
+            objective, last = objective.changed(tuning.parameter, weight=weight), 0.0
+            new, checked = solver.minimise(objective, inner, replace(new, history=[])), None
+        moved, rate = norm(new.z - now.z) / (norm(new.z) or 1.0), None
+        if not squares:
+            error = checked.error if checked else 1.0
+        else:
+            # A rate is at least twice the first move, so it is foreseen only where it may do.
+            foresee = not history and 2 * moved**2 <= goal.rtol < moved and not heavy.count
+            if foresee and isinstance(solver, Iterative):
+                rate = _foreseen_rate(solver, *start)
+            if (error := _error_after(moved, last, rate)) <= goal.rtol:
+                new, checked = certified_minimum(solver, objective, exact, replace(new, history=[]))
+                moved = norm(new.z - now.z) / (norm(new.z) or 1.0)
+                error = max(_error_after(moved, last, rate), checked.error)
         history.append((objective.chi2(new.residual), error))
-        done = error <= goal.rtol and new.converged
-        now, last = replace(new, error=error, converged=done, history=history), moved
-        yield now, objective
+        certificate, slow = Certificate(error, goal.rtol), moved > _SLOW * (last or 1.0)
+        now, last = replace(new, error=error, history=history), moved
+        yield now, objective, certificate
         # No more passes over the full matrix will help a solver that has stopped gaining.
-        hopeless = not new.converged and first <= 2 * new.error
-        if done or hopeless or len(history) >= min(goal.max_iterations, _MOST_PASSES):
+        stuck = checked.error >= error if squares and checked else not new.settled
+        hopeless = stuck and len(history) > 1 and error > history[-2][1] / 2
+        most = min(goal.max_iterations, _MOST_PASSES)
+        if certificate.minimised or hopeless or len(history) >= most:
             return
+
+
+def _error_after(moved: float, last: float, foreseen: float | None) -> float:
+    """The error left by a move, which is itself the error before it, from the rate of the moves."""
+    rate = SPARE_SEEN * moved / last if last else SPARE_FORESEEN * (foreseen or 1.0)
+    # Where the moves shrink slowly, those to come add up to more than the last.
+    shrinking = min(moved / last, _SLOWEST) if last else 0.0
+    return moved * max(min(1.0, rate), shrinking / (1 - shrinking))
+
+
+class _HeavyRows:
+    """The rows that refinement takes whole from the full matrix, heaviest first.
+
+    A precise row's error counts as much more than another's as the row is heavier, so each would
+    take a pass of its own to put right.
+    """
+
+    def __init__(self, objective: Objective, room: int) -> None:
+        m, n = objective.K.shape
+        lengths = Lengths.of(objective.K, objective.d[:, :0], room)
+        self._order = np.argsort(-lengths.rows[:, 0])[: np.count_nonzero(lengths.rows)]
+        self._heavy = lengths.heavy_rows
+        self._most = min(room // (2 * (m + n) * objective.d.itemsize), _MOST_ROWS)
+        #: The rows taken so far, and the passes that took any.
+        self.count = self.rounds = 0
+
+    def next(self, *, slow: bool) -> Array:
+        """The rows for the next pass: all the heavy ones, and more while refinement is slow."""
+        wanted = 2 * self.count + 16 if slow and self.count else self._heavy
+        rows = self._order[self.count : min(wanted, self._most)]
+        self.count, self.rounds = self.count + rows.size, self.rounds + bool(rows.size)
+        return rows
 
 
 def _foreseen_rate(solver: Iterative, objective: Objective, now: Iterate) -> float:
@@ -110,7 +154,7 @@ def _foreseen_rate(solver: Iterative, objective: Objective, now: Iterate) -> flo
         move = solver.inverse(objective, _ROUGH, -objective.K.adjoint(image) - back)
         z, r = move.z, move.residual + image
         sizes.append(norm(z))
-        if not (move.converged and sizes[-1]):
+        if not (move.settled and sizes[-1]):
             return 1.0
     return sizes[1] / sizes[0]
 

@@ -85,6 +85,8 @@ class Choice:
     curve: Curve
     #: Why the value is only a fallback, if it is.
     doubt: str | None
+    #: Whether rounding may have hidden the right value, which solves could still find.
+    may_have_missed: bool = False
 
 
 def search_range(rule: str, spectrum: Spectrum, floor: float) -> Array:
@@ -93,7 +95,8 @@ def search_range(rule: str, spectrum: Spectrum, floor: float) -> Array:
     high = float(points.max()) if points.size else 1.0
     low = float(points.min()) if points.size else 1.0
     margin = 1.0 if rule in HEURISTIC else _MARGIN
-    low, high = max(low / margin, floor * high), high * margin
+    low, high = max(low / margin, floor * high, spectrum.least), high * margin
+    high = max(high, 10 * low)
     return np.geomspace(low, high, max(3, int(_POINTS_A_DECADE * np.log10(high / low))))
 
 

@@ -17,6 +17,8 @@ from terasolve.solvers.spectrum import Measures
 #: Points need their χ² right only to a hundredth, and those far from χ² = 1 only to a tenth.
 _NEAR_RTOLS, _FAR_RTOL, _CHI2_SLACK = (5e-4, 2e-3), 0.02, 0.005
 _STEP, _MOST_POINTS = 10**0.5, 30
+#: Beyond this χ² the steps are longer, up to this. χ² falls at most as the weight's square.
+_FAR_CHI2, _LONGEST_STEP = 1e3, 1e3
 #: The data are shaken by this share of their residual to count the degrees of freedom.
 _SHAKE = 0.3
 
@@ -24,33 +26,52 @@ _SHAKE = 0.3
 class Search:
     """Solves, each from the last. A point is χ², the term's size, the freedom and z's change."""
 
-    def __init__(self, solver: Solver, objective: Objective, rule: Rule, saved: Checkpoint) -> None:
+    def __init__(
+        self,
+        solver: Solver,
+        objective: Objective,
+        rule: Rule,
+        saved: Checkpoint,
+        start: Iterate | None = None,
+    ) -> None:
         self._solver, self._objective, self._rule, self._saved = solver, objective, rule, saved
         (self._term,) = (term for term in objective.terms if term.name == rule.term)
         self._power = getattr(self._term.loss, "p", 2)
         self._points: dict[float, list[float]] = {}
-        self.last: Iterate | None = None
+        self.last = start
         if saved.stage == "search":
             self._points = {weight: rest for weight, *rest in saved.arrays["points"].tolist()}
             self.last = saved.iterate()
 
-    def choose(self, goal: Goal, first: float | None = None) -> Choice:
-        """From the weight ``first``, or else from one at which the data hardly move the model."""
+    def choose(self, goal: Goal, first: float | None = None, *, near: bool = False) -> Choice:
+        """From the weight ``first``, or else from one at which the data hardly move the model.
+
+        If the first is ``near`` the right one, the steps begin short.
+        """
         rule, fitting = self._rule, self._rule.name == DISCREPANCY
         self._goal = Goal(float(np.clip(goal.rtol, *_NEAR_RTOLS)), max(goal.max_iterations, 1000))
         weights = [next(iter(self._points), None) or first or self._heavy()]
         with progress(f"choose {rule.term}") as self._shown:
             chi2 = [self._fit(weights[0])]
             upward = fitting and chi2[0] < 1
-            while len(weights) < _MOST_POINTS and (not fitting or (chi2[-1] < 1) == upward):
-                weights.append(weights[-1] * (_STEP if upward else 1 / _STEP))
+            met = fitting and abs(chi2[0] - 1) <= _CHI2_SLACK
+            while len(weights) < _MOST_POINTS and not (
+                met or (fitting and (chi2[-1] < 1) != upward)
+            ):
+                step = _STEP
+                if near and len(weights) < 3:
+                    # χ² goes as about the root of the weight, so this aims just beyond χ² = 1.
+                    step = min(max(chi2[-1], 1 / max(chi2[-1], 1e-12)) ** 3, _STEP)
+                elif fitting and chi2[-1] > _FAR_CHI2:
+                    step = min(chi2[-1] ** 0.5, _LONGEST_STEP)
+                weights.append(weights[-1] * (step if upward else 1 / step))
                 chi2.append(self._fit(weights[-1]))
-                if self._far_enough(chi2):
+                if not (near and len(weights) < 6) and self._far_enough(chi2):
                     break
             chosen, doubt = weights[-1], None
-            if fitting and (chi2[-1] < 1) == upward:
+            if fitting and not met and (chi2[-1] < 1) == upward:
                 doubt = (rules.PRIOR_FITS if upward else rules.OUT_OF_REACH).format(chi2[-1])
-            elif fitting:
+            elif fitting and not met:
                 chosen = self._fitting(sorted(weights[-2:]), chosen)
         values, measures = self._measures()
         if not fitting:
@@ -70,7 +91,8 @@ class Search:
 
     def _fitting(self, ends: list[float], weight: float) -> float:
         """The weight with χ² = 1 between these two."""
-        slope = np.log(self._fit(ends[1]) / max(self._fit(ends[0]), 1e-12)) / np.log(_STEP)
+        slope = np.log(self._fit(ends[1]) / max(self._fit(ends[0]), 1e-12))
+        slope /= np.log(ends[1] / ends[0])
         for _ in range(_MOST_POINTS // 2):
             if abs(self._fit(weight) - 1) <= _CHI2_SLACK:
                 break

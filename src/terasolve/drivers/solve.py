@@ -12,6 +12,7 @@ from terasolve.arrays import Array, norm
 from terasolve.cluster.forecast import Forecast
 from terasolve.drivers.checkpoint import Checkpoints
 from terasolve.drivers.columns import each_column
+from terasolve.drivers.doubts import missed_noise_level, shortfall, undetermined
 from terasolve.drivers.focusing import focus
 from terasolve.drivers.minimum import minimum
 from terasolve.drivers.options import KINDS, Options
@@ -96,8 +97,12 @@ def solve_with(
     given: Options,
     sparing: bool = False,
     unseen: Array | None = None,
+    operator_rtol: float | None = None,
 ) -> Solution:
-    """`solve`, with its options in one object and no plan. ``unseen`` rows are left out."""
+    """`solve`, with its options in one object and no plan. ``unseen`` rows are left out.
+
+    With ``operator_rtol``, the model converges only if its model error is under that too.
+    """
     unchanged, problem = operator._origin.pinned(), replace(state(operator, given), sparing=sparing)
     if unseen is not None:
         problem = replace(problem.without(unseen), appraised=False)
@@ -114,12 +119,19 @@ def solve_with(
         limit = 3.0 if given.outliers is True else given.outliers
         outcome = without_outliers(once, problem, limit) if limit else once(problem, start)
         nuisance = _nuisance(problem.without(outcome.dropped), outcome)
+        if operator_rtol is not None:
+            held = replace(
+                outcome.certificate,
+                operator_error=outcome.model_error.size,
+                operator_rtol=operator_rtol,
+            )
+            outcome = replace(outcome, certificate=held)
         return replace(outcome, nuisance=nuisance, b=problem.b)
 
     with operator._own_threads(), checkpoints.saved_on_failure():
         outcomes = each_column(run, problem, data, together=together)
     unchanged()
-    if all(outcome.now.converged for outcome in outcomes):
+    if all(outcome.certificate.minimised for outcome in outcomes):
         checkpoints.clear()
     solutions = [_solution(problem, given, outcome) for outcome in outcomes]
     return Solution._joined(solutions) if solutions[1:] else solutions[0]
@@ -137,7 +149,7 @@ def _residual(problem: Problem, outcome: Outcome, *, refined: bool) -> Array:
     """b minus the prediction in every row. It takes a pass only where the solve left none."""
     matrix, now = problem.best if refined else problem.matrix, outcome.now
     # A refined residual is that of an operator put right near the model, so it needs convergence.
-    own = now.residual if now.converged or not refined else None
+    own = now.residual if outcome.certificate.converged or not refined else None
     scaled = own if outcome.judged is None else outcome.judged
     if scaled is not None and matrix.precision.all():
         return np.asarray(-scaled / matrix.precision)
@@ -148,19 +160,17 @@ def _residual(problem: Problem, outcome: Outcome, *, refined: bool) -> Array:
 
 
 def _solution(problem: Problem, given: Options, outcome: Outcome) -> Solution:
-    """Voice every doubt, and put the result in the user's terms."""
-    now, goal, refined = outcome.now, problem.goal, problem.full is not None and not outcome.spared
+    """Emit the solve's warnings and build the `Solution`."""
+    now, refined = outcome.now, problem.full is not None and not outcome.spared
     sketches = problem.settings.tally.passes if problem.best is problem.matrix else 0
-    if len(now.history) >= goal.max_iterations:
-        mend = "Raise max_iterations"
-    else:
-        mend = "Compress with a lower tol" if refined else "It has stopped gaining. Raise rtol"
-    shortfall = outcome.shortfall or (
-        f"The solve did not converge: after {len(now.history):,} iterations its optimality "
-        f"residual is {now.error:.1e}, against rtol={goal.rtol:g}. {mend}, or raise the damping."
+    doubts = (
+        *outcome.doubts,
+        undetermined(problem, given, outcome),
+        missed_noise_level(problem, outcome),
+        shortfall(problem, outcome, refined=refined),
+        outcome.model_error.warning(refined=refined),
     )
-    rough = outcome.model_error.warning(refined=refined)
-    for doubt in filter(None, [*outcome.doubts, None if now.converged else shortfall, rough]):
+    for doubt in filter(None, doubts):
         warn(doubt)
     if given.misfit == "huber" and given.sigma is None and np.abs(now.residual).max() <= HUBER:
         warn(f"misfit has no effect: no row misses by {HUBER}, in the data's units. Give sigma.")
@@ -171,7 +181,7 @@ def _solution(problem: Problem, given: Options, outcome: Outcome) -> Solution:
         x=problem.model(now.z),
         damping=weights.get("damping", 0.0),
         chi2=norm(now.residual) ** 2 / (problem.objective.rows - outcome.dropped.size),
-        converged=bool(now.converged),
+        converged=outcome.certificate.converged,
         iterations=len(now.history),
         history=np.array(now.history, HISTORY),
         passes=problem.best.passes.count + sketches,
@@ -184,7 +194,7 @@ def _solution(problem: Problem, given: Options, outcome: Outcome) -> Solution:
         truncation=int(weights.get("truncation", 0)) or None,
         drift=now.drift,
         nuisance=outcome.nuisance,
-        method=problem.outline.method,
+        method=outcome.method or problem.outline.method,
         penalties=tuple(
             replace(penalty, weight=weights.get(f"penalties[{number}]", 0.0))
             for number, penalty in enumerate(given.penalties or ())

@@ -14,12 +14,14 @@ from terasolve.arrays import Array, double_dtype
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.compression.basis import WaveletBasis
 from terasolve.drivers.arguments import Reader
+from terasolve.drivers.default_method import with_best_method
 from terasolve.drivers.options import Options
 from terasolve.drivers.outline import Outline, outline
 from terasolve.drivers.rules import Rule
 from terasolve.errors import TerasolveError, warn
 from terasolve.objective.losses import Ball, Box, Gaussian, Range
 from terasolve.objective.terms import Objective, Term
+from terasolve.operators.knowledge import split_prior
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.maps import Composed, Factor, Matrix
 from terasolve.operators.nuisance import Detrended
@@ -46,6 +48,8 @@ class Problem:
     goal: Goal
     #: Every other operator of the call.
     operators: tuple[Operator, ...]
+    #: The z to start from: the user's ``x0``, or the last round's model.
+    start: Array | None = None
     #: One column of the user's data.
     b: Array | None = None
     #: Refine only if the model error is estimated to be over rtol.
@@ -62,11 +66,22 @@ class Problem:
         return self.full or self.matrix
 
     def reduced(self, b: Array) -> Array:
-        """d for each column of b. A prior takes one pass, over the best matrix there is."""
-        d = self.matrix.unfitted(b * self.matrix.precision)
-        if self.prior is not None:
-            d = d - self.best.forward(self.prior * self.matrix.weights)
+        """d for each column of b. A prior takes one pass, unless the rows' sums give its image."""
+        image, rest = self.split_prior()
+        d = self.matrix.unfitted((b - image) * self.matrix.precision)
+        if rest.any():
+            d = d - self.best.forward(rest * self.matrix.weights)
         return np.asarray(d, np.result_type(d, self.objective.d))
+
+    def split_prior(self) -> tuple[Array, Array]:
+        """The part of A · prior that is known exactly, and the part of the prior that is left."""
+        nothing = np.zeros((self.matrix.shape[0], 1))
+        if self.prior is None:
+            return nothing, np.zeros((self.matrix.shape[1], 1))
+        # A plan made its matrix from the full one, so the sums of either serve.
+        known = self.matrix if self.sparing else self.best
+        image, rest = split_prior(known.operator, self.prior, self.matrix.weights)
+        return (nothing, self.prior) if rest.any() and known is not self.best else (image, rest)
 
     def for_data(self, b: Array, d: Array) -> "Problem":
         return replace(self, b=b, objective=replace(self.objective, d=d))
@@ -139,6 +154,7 @@ def state(operator: Operator, given: Options) -> Problem:
         read.models("modes", given.modes),
         given.coupling,
         given.inner,
+        method_named=given.method is not None,
     )
     rtol, most = RTOL if given.rtol is None else given.rtol, given.max_iterations
     most = most if most is not None else 30 if form.focusing else min(1000 + 30 * n, 100_000)
@@ -162,7 +178,18 @@ def state(operator: Operator, given: Options) -> Problem:
     kept = 0.5 if full and full._nbytes <= 2 * runner.workers * runner.spare else 0.0
     exact = K if full is operator else full and K.beside(full, runner, resident=kept)
     others = tuple(read.operators)
-    return Problem(form, objective, form.rule, exact, prior, bounds, settings, goal, others)
+    form = with_best_method(form, objective, settings, given)
+    problem = Problem(form, objective, form.rule, exact, prior, bounds, settings, goal, others)
+    if (callback := given.callback) is not None:
+        model = problem.model
+        problem = replace(problem, goal=replace(goal, callback=lambda z: callback(model(z))))
+    if given.x0 is None:
+        return problem
+    start = weights * (read.cells("x0", given.x0) - shift)
+    start = start.astype(dtype) if dtype.kind == "c" else start.real
+    if isinstance(objective.K, Composed):
+        start = objective.K.right.adjoint(start)
+    return replace(problem, start=start if form.starts_from_x0 and start.any() else None)
 
 
 def _check_room(terms: tuple[Term, ...], given: Options) -> None:

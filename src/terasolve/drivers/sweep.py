@@ -15,7 +15,7 @@ from terasolve.lowrank.bidiagonal import Bidiagonal
 from terasolve.objective.terms import Objective
 from terasolve.operators.knowledge import knowledge_of
 from terasolve.operators.maps import Explicit
-from terasolve.solvers.quadratic.conjugate import Iterative
+from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.solver import Goal, Iterate, Solver
 from terasolve.solvers.spectrum import Spectrum
 

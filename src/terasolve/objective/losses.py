@@ -11,6 +11,8 @@ from terasolve.operators.passes import Passes
 
 #: Huber's (1964) corner, at which Gaussian noise is fitted with 95 % of the efficiency of squares.
 HUBER = 1.345
+#: A slope may exceed a loss's steepest by this factor through rounding alone.
+_BEYOND = 1 + 1e-9
 
 
 class Loss:
@@ -34,6 +36,13 @@ class Loss:
         """The proximal step: the r that minimises step · loss(r) + |r − q|²."""
         raise NotImplementedError
 
+    def gap(self, r: Array, slope: Array) -> float:
+        """How far the loss at r lies above its tangent of this half slope, or infinity if unknown.
+
+        That is the term's share of a duality gap, when ``slope`` is its multiplier.
+        """
+        return np.inf
+
 
 @dataclass(frozen=True)
 class Square(Loss):
@@ -47,6 +56,9 @@ class Square(Loss):
 
     def nearest(self, q: Array, step: Array | float) -> Array:
         return q / (1 + step)
+
+    def gap(self, r: Array, slope: Array) -> float:
+        return self.value(r - slope)
 
 
 @dataclass(frozen=True)
@@ -66,6 +78,13 @@ class Huber(Loss):
     def nearest(self, q: Array, step: Array | float) -> Array:
         return q - step * _clipped(q / (1 + step), self.corner)
 
+    def gap(self, r: Array, slope: Array) -> float:
+        if np.abs(slope).max() > _BEYOND * self.corner:
+            return np.inf
+        own = self.slope(r)
+        beyond = 2 * np.vdot(own - _clipped(slope, self.corner), r - own).real
+        return Square().gap(own, slope) + float(beyond)
+
 
 @dataclass(frozen=True)
 class Power(Loss):
@@ -84,6 +103,17 @@ class Power(Loss):
             return q - _clipped(q, step / 2)
         factors = np.broadcast_to(step * self.p / 2, q.shape).flatten()
         return np.asarray(np.sign(q) * _shrunk(np.abs(q[:, 0]), factors, self.p)[:, None])
+
+    def gap(self, r: Array, slope: Array) -> float:
+        if self.p == 1:
+            within = np.abs(slope).max() <= _BEYOND / 2
+            tangent = 2 * (_clipped(slope, 0.5).conj() * r).real
+            return float(np.sum(np.abs(r) - tangent)) if within else np.inf
+        with np.errstate(over="ignore"):
+            touching = (2 * np.abs(slope) / self.p) ** (self.p / (self.p - 1))
+        return abs(
+            self.value(r) - 2 * float(np.vdot(slope, r).real) + (self.p - 1) * float(touching.sum())
+        )
 
 
 @dataclass(frozen=True)

@@ -1,43 +1,81 @@
 """The optimality residual: how far a model is from minimising an objective.
 
 At the minimum each term has a multiplier y, half its slope at its residual r, and the gradient
-g = Σ operatorᴴ y vanishes. A solver may offer its own multipliers; the others follow from r.
+g = Σ operatorᴴ y vanishes. A solver may offer its own multipliers. The others follow from r.
 
-If every loss is a square or a constraint, and the curvature is at least μ in all directions, the
-duality gap is Σ ‖weight · r − y‖²/weight + ‖g‖²/μ, which bounds μ ‖z − z*‖². The residual is then
-this bound over ‖z‖. Otherwise it is the larger of ‖g‖ over the gradients that should cancel in it,
-and of the share of the objective that lies between each r and one that has the slope y.
+If every loss is a square or a constraint, and H is half the Hessian, the duality gap is
+Σ ‖weight · r − y‖²/weight + gᴴ H⁻¹ g. It is at least λ ‖z − z*‖², where λ is the least eigenvalue
+of H, and the residual is that bound on ‖z − z*‖ over ‖z‖. The damping is a lower bound of λ.
+
+For other losses the residual estimates the share of the objective that could still be gained.
+Neither measure is relative to the first gradient or to the whole of the data, because one heavy
+penalty or a few precise rows can make those as large as they like.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from terasolve.arrays import Array, norm
-from terasolve.objective.losses import Box
+from terasolve.objective.losses import Box, Gaussian
 from terasolve.objective.terms import Objective, Term
 
-#: Where the data are fitted exactly, errors are measured against this share of their size.
-_EXACT = 1e-6
-#: A damping under this share of the misfit's curvature is lost to rounding, and proves nothing.
+#: A damping under this share of the misfit's curvature is lost in the rounding of a gradient.
 NEGLIGIBLE = 2e-13
+#: Where no other term pulls against the misfit, its gradient is measured against this share of
+#: its value at the start.
+_UNOPPOSED = 1e-6
+#: Data count as fitted exactly at this share of their size, but not until they are within this
+#: share of sigma too, as far as their rounding allows.
+_EXACT_FIT, _OF_SIGMA, _ROUNDING = 1e-6, 0.01, 1e-11
+#: The objective can fall by at most 2 ‖g‖ ‖z − z*‖. That distance is taken to be this share of ‖z‖
+#: or less, which held the objective within rtol on the stiff mixes of the tests.
+_DISTANCE = 0.1
+#: In the size of an objective, no row counts as more than so many times the ninth decile of its
+#: term's rows, and no term of a few rows as more than so many times the rest.
+_MOST_DOMINANT = 10.0
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """What a solver has learned of the Hessian H of a sum of squares, beyond the damping."""
+
+    #: An estimate from below of the least eigenvalue, leaving aside any null space.
+    least: float
+    #: Multiplies a gradient by a matrix that is about H⁻¹, and no smaller.
+    inverse: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)
 class Optimality:
+    """The optimality residual of one model."""
+
     residual: float
     #: Whether it bounds the relative error of z.
     bounds_error: bool
     #: What it is made of: "gradient", and each term whose multiplier was offered.
     parts: dict[str, float]
+    #: g, before a term on z itself has taken up its share.
+    gradient: Array
+    #: The value that a residual which bounds no error is a share of.
+    size: float = 0.0
 
 
 def error_bound(z: float, curvature: float, gradient: float = 0.0, slack: float = 0.0) -> float:
-    """On ‖z − z*‖/‖z‖, from the norms of z, of g and of the multipliers' slack."""
+    """A bound on ‖z − z*‖/‖z‖, from the norms of z, of g and of the multipliers' slack."""
+    if not curvature > 0:
+        return math.inf if gradient or slack else 0.0
     bound = float(np.hypot(gradient / curvature, slack / curvature**0.5))
     return bound / (z or bound or 1.0)
+
+
+def is_sum_of_squares(objective: Objective) -> bool:
+    """Whether every term is a square, apart from one constraint on z itself."""
+    direct, others = objective.parts
+    squares = all(term.squared for term in (objective.misfit, *others))
+    return squares and (direct is None or direct.loss.hard)
 
 
 def optimality(
@@ -46,51 +84,161 @@ def optimality(
     residual: Array,
     back: Array,
     multipliers: Mapping[str, Array],
+    curvature: Curvature | None = None,
 ) -> Optimality:
-    """``residual`` is K z − d, and ``back`` is Kᴴ of the misfit's multiplier. It makes no pass."""
-    (direct, others), misfit = objective.parts, objective.misfit
+    """The optimality residual of z, with no pass over the matrix.
+
+    ``residual`` is K z − d, and ``back`` is Kᴴ times the misfit's multiplier. ``multipliers`` are
+    those that a solver offers, by the names of their terms. With a ``curvature``, a sum of squares
+    gets a bound on its error even if its damping is negligible.
+    """
+    misfit = objective.misfit
+    if objective.terms and isinstance(prior := objective.terms[0].loss, Gaussian):
+        return _under_a_covariance(objective, prior, z, residual, back, multipliers["misfit"])
     pairs, gradient, largest = [(misfit, residual)], back, norm(back)
-    for term in others:
+    for term in objective.parts[1]:
         pairs.append((term, r := term.residual(z)))
         y = multipliers.get(term.name)
         part = term.adjoint(term.multiplier(r) if y is None else y)
         gradient, largest = gradient + part, max(largest, norm(part))
     offered = [(term, r, multipliers[term.name]) for term, r in pairs if term.name in multipliers]
-    squares = all(term.squared for term, _ in pairs) and (not direct or direct.loss.hard)
-    if squares and objective.damping > NEGLIGIBLE * objective.steepness:
-        if direct and isinstance(direct.loss, Box):
+    if is_sum_of_squares(objective) and (
+        curvature or objective.damping > NEGLIGIBLE * objective.steepness
+    ):
+        return _of_squares(objective, z, gradient, offered, curvature or Curvature(0.0))
+    return _of_any_losses(objective, z, gradient, largest, pairs, offered)
+
+
+def _of_squares(
+    objective: Objective,
+    z: Array,
+    gradient: Array,
+    offered: Sequence[tuple[Term, Array, Array]],
+    curvature: Curvature,
+) -> Optimality:
+    """The bound on the relative error of z that the duality gap gives."""
+    direct, least = objective.parts[0], max(objective.damping, curvature.least)
+    outside, whole = 0.0, gradient
+    if direct is not None:
+        outside = norm(z - direct.loss.nearest(z, 1.0)) / (norm(z) or 1.0)
+        if isinstance(direct.loss, Box):
             gradient = gradient * direct.loss.free(z, gradient)
-        elif direct:
-            step = z - gradient / objective.damping
-            gradient = objective.damping * (z - direct.loss.nearest(step, 1.0))
-        parts = {t.name: norm(t.weight * r - y) / t.weight**0.5 for t, r, y in offered}
-        parts["gradient"] = norm(gradient) / objective.damping**0.5
-        bound = error_bound(norm(z), objective.damping, slack=math.hypot(*parts.values()))
-        return Optimality(bound, True, parts)
-    value = sum(term.weight * term.loss.value(r) for term, r in pairs)
-    value += direct.value(z) if direct else 0.0
-    value = max(value, _EXACT**2 * objective.loss.value(objective.d)) or 1.0
-    largest = max(largest, _EXACT * norm(objective.start[1]) * _gentleness(objective)) or 1.0
+        elif least > 0:
+            gradient = least * (z - direct.loss.nearest(z - gradient / least, 1.0))
+    parts = {term.name: norm(term.weight * r - y) / term.weight**0.5 for term, r, y in offered}
+    energy = norm(gradient) / least**0.5 if least > 0 else math.inf if gradient.any() else 0.0
+    if curvature.inverse is not None and energy:
+        correction = curvature.inverse(gradient)
+        energy = min(energy, abs(np.vdot(gradient, correction)) ** 0.5)
+        if least > objective.damping:
+            # The correction itself may have found a softer direction than the estimate knows.
+            energy = max(energy, norm(correction) * least**0.5)
+    parts["gradient"] = energy
+    bound = error_bound(norm(z), least, slack=math.hypot(*parts.values()))
+    return Optimality(max(bound, outside), True, parts, whole)
+
+
+def _of_any_losses(
+    objective: Objective,
+    z: Array,
+    gradient: Array,
+    largest: float,
+    pairs: Sequence[tuple[Term, Array]],
+    offered: Sequence[tuple[Term, Array, Array]],
+) -> Optimality:
+    """The larger of the gradient's share of what should cancel in it, and each term's slack."""
+    direct, whole = objective.parts[0], gradient
+    size = _size(objective, z, pairs)
+    gentleness = norm(objective.loss.slope(objective.d)) / (norm(objective.d) or 1.0)
+    scale = max(largest, _UNOPPOSED * norm(objective.start[1]) * gentleness) or 1.0
+    if z.any():
+        # However large a heavy term makes that, what is left must be small beside the objective.
+        scale = min(scale, size / (_DISTANCE * norm(z)))
     if direct:
-        # It takes up as much of the gradient as it can.
-        stiffness = largest / (norm(z) or value / largest)
+        # The term on z itself takes up as much of the gradient as it can.
+        stiffness = scale / (norm(z) or size / scale)
         moved = z - direct.loss.nearest(z - gradient / stiffness, direct.weight / stiffness)
         gradient = stiffness * moved
-    parts = {term.name: _slack(term, r, y, value) for term, r, y in offered}
-    parts["gradient"] = norm(gradient) / largest
-    return Optimality(max(parts.values()), False, parts)
+    parts = {term.name: _slack(term, r, y, size) for term, r, y in offered}
+    parts["gradient"] = norm(gradient) / scale
+    # Where a loss knows its share of the duality gap, that is a tighter measure than its slack.
+    gaps = (
+        min(parts[t.name], t.weight * t.loss.gap(r, y / t.weight) / size) for t, r, y in offered
+    )
+    error = parts["gradient"] + sum(gaps)
+    error = min(error, max(parts.values()))
+    left = objective.loss.value(pairs[0][1])
+    if left < error * size and all(
+        not term.loss.hard or term is direct for term in objective.terms
+    ):
+        # No loss is negative, so no more can be gained than all that is left.
+        outside = (
+            direct is not None and direct.loss.hard and (direct.loss.nearest(z, 1.0) != z).any()
+        )
+        error = error if outside else min(error, objective.value(z, pairs[0][1]) / size)
+    return Optimality(error, False, parts, whole, size)
 
 
-def _gentleness(objective: Objective) -> float:
-    """The misfit's slope at the start, over that of squares."""
-    return norm(objective.loss.slope(objective.d)) / (norm(objective.d) or 1.0)
+def _size(objective: Objective, z: Array, pairs: Sequence[tuple[Term, Array]]) -> float:
+    """The objective's value, less what a few heavy rows that cannot be satisfied add to it."""
+    (_, residual), direct = pairs[0], objective.parts[0]
+    sizes = np.abs(residual)
+    bulk = objective.loss.value(residual)
+    if sizes.max() > (most := _MOST_DOMINANT * _decile(sizes, 9)):
+        bulk = objective.loss.value(np.sign(residual) * np.minimum(sizes, most))
+    bulk += direct.value(z) if direct else 0.0
+    narrow = 0.0
+    for term, r in pairs[1:]:
+        if term.operator is not None and 10 * len(r) <= len(z):
+            narrow += term.weight * term.loss.value(r)
+        else:
+            bulk += term.weight * term.loss.value(r)
+    floor = objective.rows * objective.loss.value(np.full((1, 1), _exact_fit(objective)))
+    return max(bulk + min(narrow, _MOST_DOMINANT * bulk), floor) or 1.0
 
 
-def _slack(term: Term, r: Array, y: Array, value: float) -> float:
-    size = max(norm(y), norm(term.multiplier(r)))
+def _exact_fit(objective: Objective) -> float:
+    """The residual under which a row counts as fitted exactly."""
+    data = np.abs(objective.d[objective.d != 0])
+    datum = _decile(data, 1) if data.size else 0.0
+    return min(_EXACT_FIT * datum, max(_OF_SIGMA, _ROUNDING * datum))
+
+
+def _decile(values: Array, which: int) -> float:
+    place = min(which * values.size // 10, values.size - 1)
+    return float(np.partition(values.ravel(), place)[place])
+
+
+def _slack(term: Term, r: Array, y: Array, size: float) -> float:
+    """The share of the objective that lies between r and the nearest residual of slope y."""
+    steepest = max(norm(y), norm(term.multiplier(r)))
     outside = norm(r - term.loss.nearest(r, 1.0)) / (norm(r) or 1.0) if term.loss.hard else 0.0
-    if not size:
+    if not steepest:
         return outside
-    stiffness = size**2 / value
-    apart = norm(r - term.loss.nearest(r + y / stiffness, term.weight / stiffness))
-    return max(outside, 2 * size * apart / value)
+    stiffness = steepest**2 / size
+    apart = r - term.loss.nearest(r + y / stiffness, term.weight / stiffness)
+    return max(outside, 2 * steepest * norm(apart) / size)
+
+
+def _under_a_covariance(
+    objective: Objective, prior: Gaussian, z: Array, residual: Array, back: Array, y: Array
+) -> Optimality:
+    """The bound on the relative error in the prior's own norm, which needs no inverse of Q.
+
+    The multiplier y stands for the model −Q Kᴴ y/damping, and z must be that plus a drift.
+    """
+    assert prior.covariance is not None
+    damping = objective.terms[0].weight
+    implied = -prior.covariance.forward(back) / damping
+    apart = z - implied
+    if prior.drift is not None:
+        drift = prior.drift / np.linalg.norm(prior.drift, axis=0)
+        apart = apart - drift @ np.linalg.lstsq(drift, apart)[0]
+    length = abs(np.vdot(implied, back) / damping) ** 0.5
+    # Where the drift alone fits the data, both the slack and the length are rounding errors.
+    length = max(length, _exact_fit(objective) / damping**0.5)
+    parts = {
+        "misfit": error_bound(length, damping, slack=norm(residual - y) / 2),
+        "gradient": norm(apart) / (norm(z) or 1.0),
+    }
+    return Optimality(max(parts.values()), True, parts, back)

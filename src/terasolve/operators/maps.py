@@ -245,6 +245,29 @@ class Composed(LinearMap):
 
 
 @dataclass(frozen=True, eq=False)
+class Premultiplied(LinearMap):
+    """T K, for a factor T with so many rows. A fused product takes two passes."""
+
+    inner: LinearMap
+    left: Basis
+    rows: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.inner.shape[1]
+
+    @property
+    def matrix(self) -> Matrix:
+        return self.inner.matrix
+
+    def forward(self, z: Array) -> Array:
+        return self.left.forward(self.inner.forward(z))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(self.left.adjoint(y))
+
+
+@dataclass(frozen=True, eq=False)
 class Thin(LinearMap):
     """left · rightᴴ."""
 

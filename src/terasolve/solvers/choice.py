@@ -14,13 +14,15 @@ from terasolve.objective.features import (
     TRUNCATION,
 )
 from terasolve.solvers.general import general_solver
+from terasolve.solvers.interior.newton import InteriorPoint
 from terasolve.solvers.proximal.admm import Admm
 from terasolve.solvers.proximal.gradient import Fista, Ista
 from terasolve.solvers.proximal.reweighted import Reweighted
 from terasolve.solvers.proximal.sr3 import Sr3
 from terasolve.solvers.quadratic.bounded import Bounded
-from terasolve.solvers.quadratic.conjugate import Iterative
 from terasolve.solvers.quadratic.constrained import Kkt, Penalised, Preconditioned
+from terasolve.solvers.quadratic.direct import Direct
+from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.quadratic.standard_form import StandardForm
 from terasolve.solvers.reduced import stand_ins
 from terasolve.solvers.reduced.interpolated import Interpolated
@@ -33,8 +35,10 @@ from terasolve.solvers.solver import Solver
 
 METHODS: dict[str, type[Solver]] = {
     "iterative": Iterative,
+    "direct": Direct,
     "bounded": Bounded,
     "admm": Admm,
+    "interior-point": InteriorPoint,
     "fista": Fista,
     "ista": Ista,
     "sr3": Sr3,
@@ -79,7 +83,12 @@ def pick(wanted: Set[str], *, low_rank: bool, smoothing_rule: bool) -> str:
         return "factors"
     if wanted & {"coupling", "inner"}:
         return "penalty" if CONSTRAINT in wanted and wanted <= Penalised.accepts else "admm"
-    return next(name for name, solver in METHODS.items() if solver is general_solver(wanted))
+    return name_of(general_solver(wanted))
+
+
+def name_of(method: type[Solver]) -> str:
+    """The name that a solver has as ``method``."""
+    return next(name for name, solver in METHODS.items() if solver is method)
 
 
 def check(name: str, wanted: Set[str]) -> None:

@@ -5,8 +5,8 @@ from collections.abc import Set
 from terasolve.objective.features import BOUNDS, CONSTRAINT, NOT_QUADRATIC
 from terasolve.solvers.proximal.admm import CONVEX_OBJECTIVES, Admm
 from terasolve.solvers.quadratic.bounded import Bounded
-from terasolve.solvers.quadratic.conjugate import Iterative
 from terasolve.solvers.quadratic.constrained import Preconditioned
+from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.solver import Solver
 
 __all__ = ["CONVEX_OBJECTIVES", "general_solver"]

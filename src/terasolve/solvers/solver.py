@@ -1,5 +1,6 @@
 """What a solver is given, what it gives back, and what it may offer the drivers."""
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,9 +13,10 @@ from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError
 from terasolve.lowrank.bidiagonal import Bidiagonal
 from terasolve.lowrank.weighted import WeightedFactors
+from terasolve.objective.optimality import Curvature
 from terasolve.objective.terms import Objective
 from terasolve.operators.lowrank import LowRank
-from terasolve.operators.maps import LinearMap
+from terasolve.operators.maps import LinearMap, Matrix
 from terasolve.solvers.spectrum import Spectrum
 
 
@@ -25,14 +27,17 @@ class Iterate:
     z: Array
     #: K z − d.
     residual: Array
-    #: The optimality residual, and whether it has met the goal.
+    #: The optimality residual as the solver reckons it, and whether that has met the goal. Only
+    #: the certificate, from fresh residuals, says that a solve has converged.
     error: float = np.inf
-    converged: bool = False
+    settled: bool = False
     #: χ² and ``error`` after each iteration.
     history: list[tuple[float, float]] = field(default_factory=list)
     #: By the names of their terms, where they are not just the slopes at z.
     multipliers: dict[str, Array] = field(default_factory=dict)
     drift: Array | None = None
+    #: For a sum of squares, what the solver has learned of its Hessian.
+    curvature: Curvature | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,8 @@ class Goal:
     share: float = 0.0
     #: Called after each iteration.
     watch: Callable[[Iterate], None] = lambda now: None
+    #: The user's function of z, which is called after each iteration too.
+    callback: Callable[[Array], object] | None = None
 
     def tolerance(self, z: Array, start: Iterate | None) -> float:
         """For a residual that bounds the relative error of z."""
@@ -60,9 +67,11 @@ class Goal:
     def record(self, now: Iterate, objective: Objective, tolerance: float) -> bool:
         """Note an iteration, and say whether it was the last."""
         now.history.append((objective.chi2(now.residual), now.error))
-        now.converged = now.error <= tolerance
+        now.settled = now.error <= tolerance
         self.watch(now)
-        return now.converged or len(now.history) >= self.max_iterations
+        if self.callback is not None:
+            self.callback(now.z)
+        return now.settled or len(now.history) >= self.max_iterations
 
 
 @dataclass
@@ -73,6 +82,8 @@ class Tally:
     passes: int = 0
     #: The last factors that were weighted, and what from.
     factors: tuple[tuple[object, ...], WeightedFactors] | None = None
+    #: The last dense array that was formed from a matrix, and what from.
+    dense: tuple[tuple[object, ...], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +98,8 @@ class Settings:
     modes: Array | None = None
     coupling: float | None = None
     inner: str | None = None
+    #: Whether the user named the method, so that no other may take over from it.
+    method_named: bool = False
     #: How many solves share the memory.
     companions: int = 1
     tally: Tally = field(default_factory=Tally)
@@ -95,6 +108,16 @@ class Settings:
     def spare(self) -> int:
         """The caller's memory that this solve may use."""
         return self.runner.here.spare // self.companions
+
+    def remembered(self, kind: str, K: LinearMap, form: Callable[[], Array]) -> Array:
+        """A dense array of this kind for K, which is formed only if the last was of another."""
+        parts = (K.operator, K.precision, K.weights) if isinstance(K, Matrix) else (K,)
+        key, known = (kind, *parts), self.tally.dense
+        if known and len(known[0]) == len(key) and all(map(operator.is_, known[0], key)):
+            return known[1]
+        self.tally.dense = known = None
+        self.tally.dense = key, (found := form())
+        return found
 
     def weigh(self, K: LinearMap, source: LowRank | None, **how: Any) -> WeightedFactors:
         """These factors, or else a new sketch of K. Companions get the same ones."""
@@ -144,6 +167,10 @@ class Solver(ABC):
     inner: ClassVar[tuple[str, ...]] = ()
     #: Whether it has a model error even on an exact operator.
     approximates: ClassVar[bool] = False
+    #: Whether its iterates are models, for a callback to see. If not, that sees only the last.
+    shows_models: ClassVar[bool] = True
+    #: The method that it has handed its objectives over to, if it has.
+    successor: "type[Solver] | None" = None
     #: The Golub–Kahan run that a driver made on its `damped_form`, for it to precondition with.
     krylov: Bidiagonal | None = None
 
@@ -153,6 +180,20 @@ class Solver(ABC):
     @abstractmethod
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
         """``start`` may come from a nearby objective. The history goes on from its own."""
+
+    def prepare(self, objective: Objective) -> None:  # noqa: B027
+        """Make any pass that all the columns of the data can share."""
+
+    def claim(self, objective: Objective, now: Iterate) -> tuple[Objective, Iterate]:
+        """The objective that ``now`` is said to minimise, and ``now`` in that one's unknowns.
+
+        The certificate checks this. A method that relaxes the objective, or keeps to a subspace,
+        gives the problem that it does solve.
+        """
+        return objective, now
+
+    def try_harder(self, objective: Objective) -> None:  # noqa: B027
+        """Take a safer way from now on, since the last model has failed the certificate."""
 
     def stand_in(self, objective: Objective) -> Objective:
         """The objective that it minimises in place of this one."""

@@ -4,8 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from terasolve.arrays import Array, adjoint_of, epsilon, norm
+
+#: A Gram matrix holds nothing of the eigenvalues under this share of its largest.
+GRAM_FLOOR = 1e-13
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class Spectrum:
     outside: float = 0.0
     #: In place of the trace that ``image`` gives, if the coefficients do not span everything.
     trace: Callable[[Array], Array] | None = None
+    #: Smaller values of t than this are lost to the rounding of how it was made.
+    least: float = 0.0
 
     @classmethod
     def of_svd(cls, s: Array, data: Array, outside: float) -> "Spectrum":
@@ -65,6 +71,34 @@ class Spectrum:
             cosines, sines / balance**2, adjoint_of(F) @ target[:, 0], F, target[:, 0], outside
         )
         return spectrum, basis
+
+    @classmethod
+    def of_grams(
+        cls, misfit: Array, right: Array, data: float, varied: Array, fixed: Array | None
+    ) -> "Spectrum | None":
+        """As `of_pair`, from ``misfit`` = Kᴴ K, ``right`` = Kᴴ d and ``data`` = ‖d‖².
+
+        It is several times quicker. It is None where the terms together leave a model undecided.
+        """
+        steady = misfit if fixed is None else misfit + fixed
+        balance = float(misfit.trace().real / (varied.trace().real or 1.0)) or 1.0
+        try:
+            sines, basis = scipy.linalg.eigh(balance * varied, steady + balance * varied)
+        except np.linalg.LinAlgError:
+            return None
+        cosines = np.where(sines < 1 - 0.1 * GRAM_FLOOR, 1 - sines, 0)
+        sines, right = np.where(sines > GRAM_FLOOR, sines, 0), adjoint_of(basis) @ right[:, 0]
+        if fixed is None:
+            squares, rotation = cosines, np.eye(len(right))
+        else:
+            squares, rotation = np.linalg.eigh(adjoint_of(basis) @ misfit @ basis)
+        kept = squares > 0.1 * GRAM_FLOOR
+        sizes, rotation = np.sqrt(squares[kept]), adjoint_of(rotation[:, kept])
+        target = rotation @ right / sizes
+        outside = max(data - norm(target) ** 2, 0.0)
+        image, least = sizes[:, None] * rotation, 100 * GRAM_FLOOR * balance
+        right = right * (cosines > 0)
+        return cls(cosines, sines / balance, right, image, target, outside, least=least)
 
     @property
     def turning_points(self) -> Array:

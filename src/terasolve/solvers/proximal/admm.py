@@ -20,9 +20,10 @@ import numpy as np
 from terasolve.arrays import Array, adjoint_of, norm
 from terasolve.lowrank.nystrom import DataSketch
 from terasolve.objective.features import CONCAVE, NOT_QUADRATIC, QUADRATIC
-from terasolve.objective.optimality import optimality
+from terasolve.objective.optimality import Optimality, optimality
 from terasolve.objective.terms import Objective
-from terasolve.solvers.solver import Goal, Iterate, Solver
+from terasolve.solvers.interior.rescue import Rescued
+from terasolve.solvers.solver import Goal, Iterate
 
 CONVEX_OBJECTIVES = QUADRATIC | NOT_QUADRATIC - {CONCAVE} | {"bounds", "constraint"}
 
@@ -50,13 +51,26 @@ class _Point:
         return _Point(*(own + share * (new - own) for own, new in pairs))
 
 
-class Admm(Solver):
-    accepts = CONVEX_OBJECTIVES | {"preconditioner", "coupling", "inner", "refine", "checkpoint"}
+class Admm(Rescued):
+    accepts = CONVEX_OBJECTIVES | {
+        "preconditioner",
+        "coupling",
+        "inner",
+        "refine",
+        "checkpoint",
+        "x0",
+    }
     inner = ("inexact", "exact")
     _sketch: DataSketch | None = None
     _tau, _nu, _inner_steps = 0.0, 1.0, 10.0
 
-    def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
+    overhead = 1e-3
+
+    def may_hand_over(self) -> bool:
+        given = self.settings
+        return not (given.method_named or given.coupling or given.inner or given.preconditioner)
+
+    def iterate(self, objective: Objective, goal: Goal, start: Iterate | None) -> Iterate:
         sketch = self._sketch = self._sketched(objective)
         begun = start or Iterate(objective.zeros(), -objective.d)
         y = begun.multipliers.get("misfit")
@@ -74,7 +88,9 @@ class Admm(Solver):
             now.z, now.residual = new.z, new.residual
             now.multipliers = {"misfit": new.y, **proximal.multipliers}
             found = optimality(objective, new.z, new.residual, new.back, now.multipliers)
-            now.error, first = found.residual, first or found.residual
+            # Its model lags behind its objective, so it goes by the stricter, first-order parts.
+            now.error = found.residual if found.bounds_error else _first_order(found)
+            first = first or now.error
             tolerance = goal.tolerance(new.z, start) if found.bounds_error else goal.share_of(first)
             best = (now.error, steps) if now.error < 0.9 * best[0] else best
             if goal.record(now, objective, tolerance) or steps > 2 * best[1] + 5000:
@@ -140,6 +156,12 @@ class Admm(Solver):
             start[:, : S.rank] = given.weigh(K, S).left.expand(np.eye(S.rank)[:, :rank])
         known = rank == min(K.shape) or (S and S.rank >= rank)
         return DataSketch.of(K, start, 1 if known else 2, rng)
+
+
+def _first_order(found: Optimality) -> float:
+    """The largest part of the residual, unless the objective is as good as zero."""
+    exact = found.residual < found.parts["gradient"]
+    return found.residual if exact else max(found.parts.values())
 
 
 def _nudge(above: float, below: float) -> float:

@@ -30,7 +30,7 @@ def judged(objective: Objective, z: Array, residual: Array, gradient: Array) -> 
 class Fista(Solver):
     """One pass an iteration."""
 
-    accepts = QUADRATIC | {L1, CONVEX, BOUNDS, "refine", "checkpoint"}
+    accepts = QUADRATIC | {L1, CONVEX, BOUNDS, "refine", "checkpoint", "x0"}
     accelerated = True
     #: The largest curvature met, which sets the step. It is let fall, so that steps can grow.
     _curvature = 0.0

@@ -1,13 +1,13 @@
 """Σ |z|ᵖ by iteratively reweighted least squares, which alone takes a p under 1."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from terasolve.arrays import Array, norm
 from terasolve.errors import TerasolveError
 from terasolve.objective.features import CONCAVE, features
-from terasolve.objective.losses import Square
+from terasolve.objective.losses import Loss, Square
 from terasolve.objective.terms import Objective
 from terasolve.solvers.general import CONVEX_OBJECTIVES, general_solver
 from terasolve.solvers.solver import Goal, Iterate, Solver
@@ -24,17 +24,13 @@ class Reweighted(Solver):
     distance from z to its minimum. Under p = 1 the minimum is a local one.
     """
 
-    accepts = CONVEX_OBJECTIVES | {CONCAVE, "preconditioner", "refine", "checkpoint"}
+    accepts = CONVEX_OBJECTIVES | {CONCAVE, "preconditioner", "refine", "checkpoint", "x0"}
     _solver: Solver | None = None
-    _largest = 0.0
+    #: The largest |z| so far, and the damping of the last objective.
+    _largest = _weight = 0.0
 
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
-        term = objective.term("damping")
-        if term and term.loss.hard:
-            raise TerasolveError("method='irls' weighs a norm, so it takes no radius. Use 'admm'.")
-        power = 2.0 if term is None else getattr(term.loss, "p", 2.0)
-        weight = objective.weight("damping") * (power / 2 or 1.0)
-        squares = objective.changed("damping", loss=Square(), weight=weight)
+        squares, power = _as_squares(objective)
         given = {"preconditioner"} if self.settings.preconditioner else set()
         self._solver = self._solver or general_solver(features(squares) | given)(self.settings)
         now = Iterate(objective.zeros(), -objective.d, 1.0)
@@ -44,7 +40,9 @@ class Reweighted(Solver):
         if start is not None:
             now = replace(start, error=0.01, history=list(start.history))
             # A correction goes on from the minimum. Another weight may wake cells that were zero.
-            rounding = _ROUNDING * self._largest if goal.share else rounding / 100
+            near = goal.share or self._weight == objective.weight("damping")
+            rounding = _ROUNDING * self._largest if near else rounding / 100
+        self._weight = objective.weight("damping")
         while True:
             scales = np.hypot(np.abs(now.z), rounding) ** (power / 2 - 1)
             _check_ties(objective, scales)
@@ -60,6 +58,41 @@ class Reweighted(Solver):
             if goal.record(now, objective, tolerance if rounding <= least else -1.0):
                 return now
             rounding = max(rounding / 2, least)
+
+    def claim(self, objective: Objective, now: Iterate) -> tuple[Objective, Iterate]:
+        """The objective with |z| rounded off; or under p = 1, the quadratic that touches it."""
+        (squares, power), rounding = _as_squares(objective), _ROUNDING * self._largest
+        if power == 2:
+            return objective, now
+        if power >= 1:
+            return objective.changed("damping", loss=_RoundedPower(power, rounding)), now
+        scales = np.hypot(np.abs(now.z), rounding) ** (power / 2 - 1)
+        return squares.rescaled(scales), replace(now, z=now.z * scales)
+
+
+@dataclass(frozen=True)
+class _RoundedPower(Loss):
+    """Σ (|r|² + rounding²)^(p/2)."""
+
+    p: float
+    rounding: float
+    smooth = True
+
+    def value(self, r: Array) -> float:
+        return float(np.sum(np.hypot(np.abs(r), self.rounding) ** self.p))
+
+    def slope(self, r: Array) -> Array:
+        return np.asarray(self.p / 2 * r * np.hypot(np.abs(r), self.rounding) ** (self.p - 2))
+
+
+def _as_squares(objective: Objective) -> tuple[Objective, float]:
+    """The objective with its damping term squared, and the power that the term had."""
+    term = objective.term("damping")
+    if term and term.loss.hard:
+        raise TerasolveError("method='irls' weighs a norm, so it takes no radius. Use 'admm'.")
+    power = 2.0 if term is None else getattr(term.loss, "p", 2.0)
+    weight = objective.weight("damping") * (power / 2 or 1.0)
+    return objective.changed("damping", loss=Square(), weight=weight), power
 
 
 def _check_ties(objective: Objective, scales: Array) -> None:

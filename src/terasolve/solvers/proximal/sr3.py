@@ -44,15 +44,23 @@ class _Relaxed(Loss):
 
 
 class Sr3(Solver):
-    accepts = QUADRATIC | {L1, SPLIT, "coupling", "inner", "refine", "checkpoint"}
+    accepts = QUADRATIC | {L1, SPLIT, "coupling", "inner", "refine", "checkpoint", "x0"}
     needs, inner = (L1,), ("inexact", "exact")
 
-    def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
+    def claim(self, objective: Objective, now: Iterate) -> tuple[Objective, Iterate]:
+        return self._relaxed(objective)[0], now
+
+    def _relaxed(self, objective: Objective) -> tuple[Objective, _Relaxed]:
+        """The objective that it minimises, and the loss that stands for the ℓ₁ term there."""
         term, *others = (term for term in objective.terms if not term.squared)
         if others:
             raise TerasolveError("method='sr3' relaxes one ℓ₁ term, not several. Use 'admm'.")
         loss = _Relaxed(term, self.settings.coupling or 1.0)
-        relaxed = objective.changed(term.name, loss=loss, weight=1.0)
+        return objective.changed(term.name, loss=loss, weight=1.0), loss
+
+    def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
+        relaxed, loss = self._relaxed(objective)
+        term = loss.term
         point = _Point(objective, term, start.z if start else objective.zeros())
         now = Iterate(point.z, point.residual, history=list(start.history) if start else [])
         noise, momentum = np.random.default_rng(0).standard_normal(point.z.shape), Momentum()

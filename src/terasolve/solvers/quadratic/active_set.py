@@ -53,8 +53,8 @@ def active_set(
     while True:
         free = box.free(now.z, g)
         now.error = error(now.z, g * free)
-        now.converged = now.error <= goal.tolerance(now.z, start)
-        if now.converged or len(now.history) >= goal.max_iterations:
+        now.settled = now.error <= goal.tolerance(now.z, start)
+        if now.settled or len(now.history) >= goal.max_iterations:
             return now
         step = on_face(free)
         for _ in range(30):

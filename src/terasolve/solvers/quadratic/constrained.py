@@ -11,7 +11,7 @@ from terasolve.objective.losses import Square
 from terasolve.objective.optimality import error_bound
 from terasolve.objective.terms import Objective, Term
 from terasolve.operators.maps import Composed, Explicit, Factor
-from terasolve.solvers.quadratic.conjugate import Iterative
+from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.solver import DampedForm, Goal, Iterate, Solver
 
 #: The default weight of the penalty over the data's curvature: about the inverse of the violation.
@@ -24,7 +24,8 @@ def _projection(objective: Objective) -> Factor:
     return Factor(*[lambda z: loss.nearest(z, 1.0)] * 2)
 
 
-def _projected(objective: Objective) -> Objective:
+def within_constraint(objective: Objective) -> Objective:
+    """The objective with no constraint whose operators see only the projection of z."""
     free = objective.without(CONSTRAINT)
     return free.composed(_projection(objective), objective.K.shape[1])
 
@@ -32,16 +33,21 @@ def _projected(objective: Objective) -> Objective:
 class Preconditioned(Solver):
     """Eq. 5.12: solve with A P."""
 
-    accepts = QUADRATIC | {CONSTRAINT, "preconditioner", "refine", "checkpoint"}
+    accepts = QUADRATIC | {CONSTRAINT, "preconditioner", "refine", "checkpoint", "x0"}
     needs = (CONSTRAINT,)
 
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
-        now = Iterative(self.settings).minimise(_projected(objective), goal, start)
-        return replace(now, z=_projection(objective).forward(now.z))
+        project = _projection(objective).forward
+        begun = start and replace(start, z=project(start.z))
+        now = Iterative(self.settings).minimise(within_constraint(objective), goal, begun)
+        return replace(now, z=project(now.z))
+
+    def claim(self, objective: Objective, now: Iterate) -> tuple[Objective, Iterate]:
+        return within_constraint(objective), now
 
     def damped_form(self, objective: Objective, name: str) -> DampedForm | None:
         """A rule chooses on the exactly constrained problem."""
-        return super().damped_form(_projected(objective), name)
+        return super().damped_form(within_constraint(objective), name)
 
 
 class Penalised(Preconditioned):
@@ -51,6 +57,12 @@ class Penalised(Preconditioned):
     _coupling = 0.0
 
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
+        return Iterative(self.settings).minimise(self._loosened(objective), goal, start)
+
+    def claim(self, objective: Objective, now: Iterate) -> tuple[Objective, Iterate]:
+        return self._loosened(objective), now
+
+    def _loosened(self, objective: Objective) -> Objective:
         P, weights = _projection(objective), objective.K.matrix.weights
         if not self._coupling:
             steepness = (norm(objective.start[1] * weights) / (norm(objective.d) or 1.0)) ** 2
@@ -58,8 +70,7 @@ class Penalised(Preconditioned):
         outside = Factor(*[lambda z: z - P.forward(z)] * 2)
         apart = Composed(Explicit.identity(len(weights)).rescaled(weights), outside, len(weights))
         tie = Term("coupling", apart, Square(), self._coupling)
-        loose = objective.with_terms(*objective.without(CONSTRAINT).terms, tie)
-        return Iterative(self.settings).minimise(loose, goal, start)
+        return objective.with_terms(*objective.without(CONSTRAINT).terms, tie)
 
 
 class Kkt(Preconditioned):
@@ -71,7 +82,8 @@ class Kkt(Preconditioned):
         P, dtype, damping = _projection(objective), objective.d.dtype, objective.damping
         z, unit = P.forward(start.z if start else objective.zeros()), objective.steepness + damping
         residual, gradient = objective.gradient(z)
-        now, gradient = Iterate(z, residual), P.forward(gradient)
+        now = Iterate(z, residual, history=list(start.history) if start else [])
+        gradient = P.forward(gradient)
 
         def saddle(flat: Array) -> Array:
             z, multiplier = np.split(np.ascontiguousarray(flat).view(dtype)[:, None], 2)
@@ -92,7 +104,7 @@ class Kkt(Preconditioned):
             # With no damping to bound it, the error is taken to be the last correction.
             bound = error_bound(norm(now.z), damping or 1.0, norm(gradient if damping else step))
             now.error = 0.0 if norm(gradient) <= 1e-14 * first else bound
-            now.history.pop()
+            del now.history[-1:]
             if goal.record(now, objective, goal.tolerance(now.z, start)):
                 break
-        return now if first else replace(now, error=0.0, converged=True)
+        return now if first else replace(now, error=0.0, settled=True)

@@ -91,7 +91,7 @@ class InDataSpace(Solver):
         least = _LEAST_FITTED * (norm(objective.start[1]) / norm(objective.d)) ** 2
         floored, zeros = objective.changed("damping", weight=least), objective.zeros()
         found = self._descend(floored, goal, None, 0 * objective.d, zeros, objective.rows**0.5)
-        return found if found[0].converged and found[1] > least else None
+        return found if found[0].settled and found[1] > least else None
 
     def _descend(
         self,

@@ -16,7 +16,7 @@ from terasolve.objective.losses import Square
 from terasolve.objective.terms import Objective, Term
 from terasolve.operators.maps import Composed, Explicit, Factor, sparse_entries
 from terasolve.operators.pseudoinverse import SparsePseudoinverse
-from terasolve.solvers.quadratic.conjugate import Iterative
+from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.reduced.stand_ins import Factors
 from terasolve.solvers.solver import Appraiser, DampedForm, Goal, Iterate, Settings, Solver
 from terasolve.solvers.spectrum import Spectrum
@@ -25,7 +25,7 @@ from terasolve.solvers.spectrum import Spectrum
 class StandardForm(Solver):
     """By a randomized SVD of K L♯ if there is a ``rank``, and otherwise by iteration."""
 
-    accepts = frozenset({DAMPING, SMOOTHING, "rank", "refine"})
+    accepts = frozenset({DAMPING, SMOOTHING, "rank", "refine", "x0"})
     needs, approximates = (SMOOTHING,), True
 
     def __init__(self, settings: Settings) -> None:
@@ -36,10 +36,15 @@ class StandardForm(Solver):
 
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
         form = self._form(objective)
+        if (callback := goal.callback) is not None:
+            goal = replace(goal, callback=lambda y: callback(self._to_z(y)))
         self._last = self._inner.minimise(form, goal, start and replace(start, z=self._L @ start.z))
         z = self._to_z(self._last.z)
         residual = objective.misfit.residual(z) if self.settings.rank else self._last.residual
-        return replace(self._last, z=z, residual=residual)
+        return replace(self._last, z=z, residual=residual, multipliers={}, curvature=None)
+
+    def claim(self, objective: Objective, now: Iterate) -> tuple[Objective, Iterate]:
+        return (self._form(objective), self._last) if self.settings.rank else (objective, now)
 
     def spectrum(self, objective: Objective, name: str) -> Spectrum | None:
         return None if objective.terms[1:] else self._inner.spectrum(self._form(objective), name)

@@ -11,12 +11,13 @@ from terasolve.cluster.runner import Runner
 from terasolve.lowrank.randomized import factorise
 from terasolve.lowrank.weighted import WeightedFactors
 from terasolve.objective.features import DAMPING, SMOOTHING, features
+from terasolve.objective.optimality import Curvature
 from terasolve.objective.terms import Objective
 from terasolve.operators.maps import Composed, LinearMap, Matrix, OperatorError
 from terasolve.operators.operator import Operator
 from terasolve.operators.stack import vstack
 from terasolve.solvers.general import CONVEX_OBJECTIVES, general_solver
-from terasolve.solvers.quadratic.conjugate import Iterative
+from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.solver import Appraiser, DampedForm, Goal, Iterate, Solver
 from terasolve.solvers.spectrum import Spectrum
 
@@ -58,7 +59,7 @@ class Factored(LinearMap):
 class BlockProjected(Solver):
     """Eq. 5.11: each run of rows is replaced by its own factors."""
 
-    accepts = CONVEX_OBJECTIVES | {"factors", "rank", "refine", "checkpoint"}
+    accepts = CONVEX_OBJECTIVES | {"factors", "rank", "refine", "checkpoint", "x0"}
     needs: ClassVar[tuple[str, ...]] = ("factors", "rank")
     approximates = True
     _solver: Solver | None = None
@@ -79,6 +80,9 @@ class BlockProjected(Solver):
     def damped_form(self, objective: Objective, name: str) -> DampedForm | None:
         return self._general(objective).damped_form(objective, name)
 
+    def try_harder(self, objective: Objective) -> None:
+        self._general(objective).try_harder(objective)
+
     def _general(self, objective: Objective) -> Solver:
         self._solver = self._solver or general_solver(features(objective))(self.settings)
         return self._solver
@@ -88,6 +92,7 @@ class Factors(BlockProjected):
     """Eq. 5.6: (V Σ² Vᴴ + penalties) z = V Σ Uᴴ d, in closed form under damping alone."""
 
     needs: ClassVar[tuple[str, ...]] = ()
+    _closed_form = True
 
     def stand_in(self, objective: Objective) -> Objective:
         if isinstance(K := objective.K, Composed) and self.settings.rank is None:
@@ -102,16 +107,36 @@ class Factors(BlockProjected):
 
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
         spectrum, f = self.spectrum(objective, ""), self.factors
-        if spectrum is None or objective.box:
+        if spectrum is None or objective.box or not self._closed_form:
             if isinstance(solver := self._general(objective), Iterative):
                 solver.factors = f
             return solver.minimise(objective, goal, start)
         y = spectrum.coefficients(objective.damping)
         if not objective.damping:
-            # Singular values at rounding level are not there, as in a pseudoinverse.
-            y[f.s <= 10 * epsilon(f.source.dtype) * f.s[0]] = 0
+            y[~self._present()] = 0
         residual = f.left.expand(f.s[:, None] * y) - objective.d
-        return Iterate(f.right.expand(y), residual, 0.0, converged=True)
+        return Iterate(f.right.expand(y), residual, 0.0, settled=True)
+
+    def try_harder(self, objective: Objective) -> None:
+        """Very unequal errors leave the factors less orthogonal than the closed form needs."""
+        self._closed_form = self._closed_form and not objective.damping
+        super().try_harder(objective)
+
+    def claim(self, objective: Objective, now: Iterate) -> tuple[Objective, Iterate]:
+        if objective.terms or self.spectrum(objective, "") is None:
+            return objective, now
+        f, present = self.factors, self._present()[:, None]
+        inverse_squares = present / np.where(present, f.s[:, None], 1) ** 2
+        curvature = Curvature(
+            float(f.s[present[:, 0]].min(initial=np.inf) ** 2),
+            lambda gradient: f.right.expand(inverse_squares * f.right.reduce(gradient)),
+        )
+        return objective, replace(now, curvature=curvature)
+
+    def _present(self) -> Array:
+        """Singular values at rounding level are not there, as in a pseudoinverse."""
+        f = self.factors
+        return np.asarray(f.s > 10 * epsilon(f.source.dtype) * f.s[0])
 
     def spectrum(self, objective: Objective, name: str) -> Spectrum | None:
         K, terms = objective.K, objective.without("bounds")
@@ -160,8 +185,11 @@ class ExactRightHandSide(Factors):
         plain = super().minimise(objective, goal, start)
         missed = objective.start[1] + objective.K.whole.adjoint(objective.d)
         # A linear term is a damping towards another model.
-        shifted = objective.changed("damping", target=missed / objective.damping)
-        return super().minimise(shifted, goal, plain)
+        self._shifted = objective.changed("damping", target=missed / objective.damping)
+        return super().minimise(self._shifted, goal, plain)
+
+    def claim(self, objective: Objective, now: Iterate) -> tuple[Objective, Iterate]:
+        return self._shifted, now
 
     def appraiser(self, objective: Objective, now: Iterate) -> Appraiser:
         """The data beyond U are in the right-hand side already, so only the Hessian is off."""

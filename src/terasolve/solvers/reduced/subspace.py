@@ -3,13 +3,16 @@
 These are Voronin et al.'s (2015) eq. 5.13, and Xiang and Zou's randomized GSVD (Algorithm 3).
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from terasolve.arrays import Array, adjoint_of, spans, triangle
+from terasolve.arrays import Array, adjoint_of, norm, spans, triangle
 from terasolve.lowrank.weighted import WeightedFactors, gram_on
 from terasolve.objective.features import DAMPING, SMOOTHING
+from terasolve.objective.optimality import Curvature
 from terasolve.objective.terms import Objective, Term
-from terasolve.operators.maps import LinearMap
+from terasolve.operators.maps import Composed, Explicit, Factor, LinearMap, Thin
 from terasolve.solvers.reduced.stand_ins import Factors
 from terasolve.solvers.solver import Appraiser, Goal, Iterate, Settings, Solver
 from terasolve.solvers.spectrum import Spectrum
@@ -36,15 +39,35 @@ class AmongModels(Solver):
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
         last = objective.terms[-1] if objective.terms else None
         spectrum, mix = self.diagonalised(objective, last)
-        return self.iterate(objective, mix @ spectrum.coefficients(last.weight if last else 0.0))
+        weight = last.weight if last else 0.0
+        self._solved(mix, spectrum.fixed + weight * spectrum.varied)
+        return self.iterate(objective, mix @ spectrum.coefficients(weight))
+
+    def claim(self, objective: Objective, now: Iterate) -> tuple[Objective, Iterate]:
+        """The objective of the coefficients w, whose penalties are the true ones."""
+        (image, target, _), n = self._small, objective.K.shape[1]
+        basis, identity = Factor(self.expand, self.reduce), Explicit.identity(n)
+        terms = tuple(
+            replace(term, operator=Composed(term.operator or identity, basis, self.size))
+            for term in objective.terms
+            if term.squared
+        )
+        small = replace(objective, K=Thin(image, np.eye(self.size)), d=target, terms=terms)
+        return small, replace(now, z=self._w, curvature=self._curvature)
+
+    def _solved(self, mix: Array, curvatures: Array) -> None:
+        """Note the inverse of the Hessian among the columns of ``mix``, which make it diagonal."""
+        root = mix[:, curvatures > 0] / np.sqrt(curvatures[curvatures > 0])
+        least = 1 / (norm(root) ** 2 or 1.0)
+        self._curvature = Curvature(least, lambda gradient: root @ (adjoint_of(root) @ gradient))
 
     def spectrum(self, objective: Objective, name: str) -> Spectrum:
         return self.diagonalised(objective, objective.term(name))[0]
 
     def iterate(self, objective: Objective, w: Array) -> Iterate:
-        z = self.expand(w)
+        z, self._w = self.expand(w), w
         image = objective.K.forward(z) if self._images is None else self._images @ w
-        return Iterate(z, image - objective.d, 0.0, converged=True)
+        return Iterate(z, image - objective.d, 0.0, settled=True)
 
     def diagonalised(self, objective: Objective, varied: Term | None) -> tuple[Spectrum, Array]:
         """Over the weight of one term; and the matrix that takes its coefficients to w."""

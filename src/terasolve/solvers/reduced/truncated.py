@@ -28,11 +28,13 @@ class Truncated(Subspace):
         # Column j keeps the first j + 1 terms.
         Y = np.zeros((spectrum.right.size, order.size), spectrum.right.dtype)
         Y[order] = np.triu(np.outer((spectrum.right / spectrum.fixed)[order], np.ones(order.size)))
-        self._models = mix @ Y
+        self._models, self._terms = mix @ Y, (mix[:, order], spectrum.fixed[order])
         return spectrum.misfit(Y), spectrum.varied @ np.abs(Y) ** 2
 
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
         count, present = self._count(objective), self.truncations(objective)[0].size
+        mix, curvatures = self._terms
+        self._solved(mix[:, :count], curvatures[:count])
         return self.iterate(objective, self._models[:, [min(count, present) - 1]])
 
     def appraiser(self, objective: Objective, now: Iterate) -> Appraiser:

@@ -27,7 +27,7 @@ class Geostatistical(Solver):
     """The optimality residual bounds the error in the prior's norm."""
 
     accepts = frozenset({COVARIANCE, "rank", "refine"})
-    needs = (COVARIANCE,)
+    needs, shows_models = (COVARIANCE,), False
     _sketch: LowRank | None = None
 
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
@@ -58,7 +58,7 @@ class Geostatistical(Solver):
         gradient = apply(xi)[0] - right if xi.any() else -right
         tolerance = goal.share_of(error(gradient))
         # χ² is known only at the end.
-        now = Iterate(objective.zeros(), np.full(1, np.nan), 0.0, converged=True)
+        now = Iterate(objective.zeros(), np.full(1, np.nan), 0.0, settled=True)
         for step in conjugate_steps(apply, gradient, precondition):
             xi = xi + step.length * step.direction
             now.error = error(step.gradient)

@@ -5,6 +5,8 @@ gradients on Nᴴ (K Kᴴ + damping) N, or on Kᴴ K for a tall matrix, then tak
 whatever the condition number (Hogue, 2020, Algorithms 10 and 11).
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 
@@ -12,8 +14,11 @@ from terasolve.arrays import Array, adjoint_of, norm, spans
 from terasolve.errors import TerasolveError
 from terasolve.lowrank.tall import Random
 from terasolve.objective.features import DAMPING, TRUNCATION
+from terasolve.objective.optimality import Curvature
 from terasolve.objective.terms import Objective
-from terasolve.solvers.quadratic.conjugate import Iterative, conjugate_steps
+from terasolve.operators.maps import Factor, Premultiplied
+from terasolve.solvers.quadratic.conjugate import conjugate_steps
+from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.solver import Appraiser, Goal, Iterate, Solver
 
 #: Hogue's oversampling, and the most vectors that are held at a time.
@@ -23,10 +28,13 @@ _LOST = 1e-14
 #: The error is at most the preconditioned residual times the squared condition number, which at
 #: this oversampling is about 40².
 _CONDITION = 1600
+#: The least eigenvalue of the preconditioned Hessian is about 1/(1 + 1/√oversampling)².
+_LEAST_CURVATURE = 0.2
 
 
 class Lsrn(Solver):
     accepts = frozenset({DAMPING, TRUNCATION, "refine"})
+    shows_models = False
     _values: Array | None = None
 
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
@@ -41,16 +49,28 @@ class Lsrn(Solver):
             return (adjoint_of(N) @ ((back if m > n else image) + damping * (N @ y)),)
 
         # χ² is known only at the end.
-        y, now = 0 * right, Iterate(objective.zeros(), np.full(1, np.nan), 0.0, converged=True)
+        y, now = 0 * right, Iterate(objective.zeros(), np.full(1, np.nan), 0.0, settled=True)
         for step in conjugate_steps(apply, -right):
             y = y + step.length * step.direction
             now.error = _CONDITION * norm(step.gradient) / norm(right)
             if goal.record(now, objective, goal.rtol):
                 break
-        now.z = to_model(y)
+        now.z, self._y = to_model(y), y
         now.residual = objective.misfit.residual(now.z)
         now.history[-1:] = [(objective.chi2(now.residual), now.error)]
         return now
+
+    def claim(self, objective: Objective, now: Iterate) -> tuple[Objective, Iterate]:
+        """A truncation minimises the misfit along the leading vectors of the sketch alone."""
+        if not (count := int(objective.weight(TRUNCATION))):
+            return objective, now
+        K, (m, n), N = objective.K, objective.K.shape, self._preconditioned(objective, count)[0]
+        plain, now = objective.with_terms(), replace(now, curvature=Curvature(_LEAST_CURVATURE))
+        if m > n:
+            within = plain.composed(Factor(N.__matmul__, adjoint_of(N).__matmul__), N.shape[1])
+            return within, replace(now, z=self._y)
+        leading = Premultiplied(K, Factor(adjoint_of(N).__matmul__, N.__matmul__), N.shape[1])
+        return replace(plain, K=leading, d=adjoint_of(N) @ objective.d), now
 
     def truncations(self, objective: Objective) -> tuple[Array, Array]:
         (m, n), (N, right) = objective.K.shape, self._preconditioned(objective)

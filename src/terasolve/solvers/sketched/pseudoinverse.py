@@ -16,7 +16,7 @@ _DEFAULT_RANK = 20
 
 
 class Pseudoinverse(Solver):
-    accepts = frozenset({DAMPING, "rank", "refine", "checkpoint"})
+    accepts = frozenset({DAMPING, "rank", "refine", "checkpoint", "x0"})
     needs = (DAMPING,)
 
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:

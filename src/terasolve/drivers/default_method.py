@@ -1,0 +1,40 @@
+"""The part of the choice of a method that depends on the size of the matrix."""
+
+from dataclasses import replace
+
+from terasolve.drivers.options import Options
+from terasolve.drivers.outline import Outline
+from terasolve.objective.terms import Objective
+from terasolve.operators.knowledge import knowledge_of
+from terasolve.solvers.hessian.costs import has_entries, pass_seconds
+from terasolve.solvers.quadratic.direct import direct_seconds
+from terasolve.solvers.solver import Settings
+
+#: The passes that an iteration is expected to take: on a wide matrix under a damping, as measured
+#: on workloads G and E; and on a tall matrix or with no damping, as measured on workload N.
+_PASSES_WHEN_DAMPED, _PASSES_OTHERWISE = 60, 1000
+#: A direct solve of no more nominal seconds than this is too quick to be worth avoiding.
+_QUICK = 0.25
+
+
+def with_best_method(
+    form: Outline, objective: Objective, settings: Settings, given: Options
+) -> Outline:
+    """The outline, with the direct method if that should be quicker than the iteration chosen.
+
+    The iteration stays if it was named, or if an option says how it is to run. So it does on an
+    approximate matrix, whose passes are cheap and whose error takes further solves to estimate.
+    """
+    steering = given.method, given.max_iterations, given.callback, given.checkpoint
+    helping = given.preconditioner, given.refine, given.rank
+    if form.method not in ("iterative", "standard-form") or any(
+        option is not None for option in (*steering, *helping)
+    ):
+        return form
+    K = objective.K
+    if knowledge_of(K.matrix.operator).deviation is not None or not has_entries(K):
+        return form
+    damped = objective.damping > 0 and K.shape[0] < K.shape[1]
+    iterating = (_PASSES_WHEN_DAMPED if damped else _PASSES_OTHERWISE) * pass_seconds(K)
+    seconds = direct_seconds(objective, settings, form.rule.term if form.rule else None)
+    return replace(form, method="direct") if seconds <= max(iterating, _QUICK) else form

@@ -1,0 +1,84 @@
+"""What a solve warns of: a model that has not converged, or that may not be what was meant."""
+
+import numpy as np
+
+from terasolve.drivers.options import Options
+from terasolve.drivers.outcome import Outcome
+from terasolve.drivers.rules import DISCREPANCY
+from terasolve.drivers.statement import Problem
+from terasolve.objective.terms import Term
+from terasolve.solvers.hessian.sparse import entries_of_term
+
+#: A discrepancy rule has missed if χ² is further than this from 1, or than three times rtol.
+_OFF_THE_NOISE = 0.05
+#: Where the least curvature is under this share of the data's, the data's noise sets the model.
+_ILL_POSED = 1e-10
+
+
+def shortfall(problem: Problem, outcome: Outcome, *, refined: bool) -> str | None:
+    """Why the solve has not converged, and the mend; or None if it has."""
+    certificate, iterations = outcome.certificate, len(outcome.now.history)
+    if certificate.converged or certificate.objection:
+        return certificate.objection
+    if certificate.minimised:
+        return (
+            f"The model may be {certificate.operator_error:.1e} from the full matrix's, against "
+            f"rtol={certificate.operator_rtol:g}. Raise rtol or the rank, or give the full matrix "
+            "as A or refine."
+        )
+    if iterations >= problem.goal.max_iterations:
+        mend = "Raise max_iterations"
+    else:
+        mend = "Compress with a lower tol" if refined else "It has stopped gaining. Raise rtol"
+    return (
+        f"The solve did not converge: after {iterations:,} iterations its optimality residual is "
+        f"{certificate.error:.1e}, against rtol={certificate.rtol:g}. {mend}, or raise the damping."
+    )
+
+
+def missed_noise_level(problem: Problem, outcome: Outcome) -> str | None:
+    """What to say if the discrepancy rule's model does not have χ² = 1, unless it has been said."""
+    curve = outcome.curve
+    if curve is None or curve.rule != DISCREPANCY or curve.parameter == "truncation":
+        return None
+    if any(outcome.doubts) or not outcome.certificate.converged or not outcome.now.z.any():
+        return None
+    fit = outcome.objective.fit(outcome.now.residual)
+    if abs(fit - 1) <= max(_OFF_THE_NOISE, 3 * problem.goal.rtol):
+        return None
+    approximate = outcome.model_error.size > 0
+    mend = "Raise the rank or lower the tol" if approximate else f"Give the {curve.parameter}"
+    return f"The discrepancy rule aims at chi2 1, but its model has chi2 {fit:.3g}. {mend}."
+
+
+def undetermined(problem: Problem, given: Options, outcome: Outcome) -> str | None:
+    """What to say if the damping was left out by default, and nothing else fixes the model."""
+    objective, n = problem.objective, problem.objective.K.shape[1]
+    others = {"damping", "truncation", "constraint"} & {term.name for term in objective.terms}
+    if given.damping is not None or others:
+        return None
+    held = sum(_most_cells_held(term, n) for term in objective.terms if term.name != "bounds")
+    curvature = outcome.now.curvature
+    flat = curvature is not None and curvature.least < _ILL_POSED * _ordinary_curvature(problem)
+    if held + objective.rows >= n and not (flat and 2 * held < n):
+        return None
+    return (
+        f"Nothing fixes the model: the damping is 0 by default beside other terms, but they hold "
+        f"at most {min(held, n):,} of the {n:,} unknowns, and the data cannot hold the rest. Give "
+        "a damping, such as damping='discrepancy', or damping=0 if that is meant."
+    )
+
+
+def _most_cells_held(term: Term, n: int) -> int:
+    """An upper bound on the rank of a term's operator."""
+    if (entries := entries_of_term(term)) is None:
+        return n if term.operator is None else term.operator.shape[0]
+    touched = np.zeros(n, bool)
+    touched[entries.indices] = True
+    return min(int(np.count_nonzero(np.diff(entries.indptr))), int(touched.sum()))
+
+
+def _ordinary_curvature(problem: Problem) -> float:
+    """About the misfit's largest curvature, if no row were more precise than the median one."""
+    precision = problem.matrix.precision
+    return problem.objective.steepness * float(np.median(precision) / precision.max()) ** 2

@@ -1,0 +1,1 @@
+"""Inverses of the Hessian of a sum of squares: exact ones, and approximate ones to precondition."""

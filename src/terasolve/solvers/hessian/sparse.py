@@ -1,0 +1,175 @@
+"""The inverse of the part of the Hessian that the damping and the sparse penalties make."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+
+from terasolve.arrays import Array, Sparse
+from terasolve.objective.terms import Objective, Term
+from terasolve.operators.maps import Explicit
+
+Inverse: TypeAlias = Callable[[Array], Array]
+
+#: A penalty with no more rows than this is kept as rows, which is exact however heavy it is.
+FEW_ROWS = 64
+#: A penalty with more entries in a row than this, on average, would fill the sparse matrix.
+_MOST_PER_ROW = 40
+#: The diagonal is raised by this share, so that rounding cannot make a pivot negative.
+_SHIFT = 1e-14
+#: A sparse LU is used up to so many operations, which take about a second. Multigrid beyond.
+_MOST_OPERATIONS = 4e9
+#: The bytes that multigrid needs while it is set up, for each entry of the matrix.
+_MULTIGRID_BYTES = 60
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """The squared terms beside the misfit, sorted by how their Hessian is best inverted."""
+
+    #: The sum of those that act on each cell by itself, as an (n, 1) array.
+    diagonal: Array
+    #: Those whose operators are sparse matrices that link cells, such as a roughness.
+    sparse: tuple[Term, ...]
+    #: Those with a few rows or dense ones, and those known only by their products.
+    others: tuple[Term, ...]
+
+    @classmethod
+    def of(cls, objective: Objective) -> "Penalties":
+        diagonal = np.full((objective.K.shape[1], 1), objective.damping)
+        sparse: list[Term] = []
+        others: list[Term] = []
+        for term in (term for term in objective.terms if term.operator):
+            entries = entries_of_term(term)
+            counts = None if entries is None else np.diff(entries.indptr)
+            if counts is None or counts.mean() > _MOST_PER_ROW:
+                others.append(term)
+            elif counts.max() <= 1 and (objective.damping or counts.size > FEW_ROWS):
+                diagonal += diagonal_of(term)
+            else:
+                (sparse if counts.size > FEW_ROWS else others).append(term)
+        return cls(diagonal, tuple(sparse), tuple(others))
+
+    @property
+    def empty(self) -> bool:
+        """Whether the diagonal and the sparse terms add up to nothing."""
+        return not (self.sparse or self.diagonal.any())
+
+    def whole_diagonal(self) -> Array:
+        """The diagonal of the Hessian of all but the ``others``."""
+        return sum(map(diagonal_of, self.sparse), self.diagonal)
+
+
+def entries_of_term(term: Term) -> Sparse | None:
+    """The term's operator as a sparse matrix, if it is held as one."""
+    return term.operator.entries if isinstance(term.operator, Explicit) else None
+
+
+def diagonal_of(term: Term) -> Array:
+    """The diagonal of the Hessian of a term whose operator is a sparse matrix."""
+    entries = entries_of_term(term)
+    assert entries is not None
+    total = np.zeros(entries.shape[1])
+    for start in range(0, entries.nnz, step := 1 << 22):
+        part = slice(start, start + step)
+        total += np.bincount(entries.indices[part], np.abs(entries.data[part]) ** 2, total.size)
+    return term.weight * total[:, None]
+
+
+@dataclass(frozen=True)
+class SparseInverse:
+    """B⁻¹, for a sparse positive definite B."""
+
+    apply: Inverse
+    #: The diagonal of B, as an (n, 1) array.
+    diagonal: Array
+    #: Whether ``apply`` is the inverse to rounding, and whether B is only its diagonal.
+    exact: bool
+    is_diagonal: bool = False
+    #: The nominal seconds that it took to make, and that it takes for each vector.
+    setup_seconds: float = 0.0
+    seconds: float = 0.0
+
+    @classmethod
+    def of_diagonal(cls, diagonal: Array, *, exact: bool = True) -> "SparseInverse":
+        return cls(lambda gradient: gradient / diagonal, diagonal, exact, is_diagonal=True)
+
+
+def sparse_inverse(penalties: Penalties, added: Array | float, room: int) -> SparseInverse:
+    """The best inverse that fits in ``room`` bytes, of the penalties plus an ``added`` diagonal."""
+    diagonal = penalties.whole_diagonal() + added
+    diagonal[diagonal <= 0] = diagonal.max() or 1.0
+    if not penalties.sparse:
+        return SparseInverse.of_diagonal(diagonal)
+    parts = [entries_of_term(term) for term in penalties.sparse]
+    # On a grid, about half of the products in a Gram matrix fall on the same entry as another.
+    entries = (
+        sum(np.sum(np.diff(part.indptr).astype(float) ** 2) for part in parts if part is not None)
+        / 2
+    )
+    if _MULTIGRID_BYTES * entries > room:
+        return SparseInverse.of_diagonal(diagonal, exact=False)
+    grams = (
+        t.weight * (L.conj().T @ L)
+        for t, L in zip(penalties.sparse, parts, strict=True)
+        if L is not None
+    )
+    matrix = scipy.sparse.csr_array(sum(grams, scipy.sparse.eye_array(len(diagonal))))
+    matrix.setdiag((1 + _SHIFT) * diagonal[:, 0])
+    operations, fill = _cost_of_factoring(matrix)
+    if operations <= _MOST_OPERATIONS and 24 * fill <= room:
+        factors = scipy.sparse.linalg.splu(
+            matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
+        )
+        apply = _for_any_vectors(factors.solve, matrix)
+        return SparseInverse(apply, diagonal, True, False, operations / 4e9, 1e-9 * factors.nnz)
+    apply = _for_any_vectors(_multigrid(matrix), matrix)
+    return SparseInverse(apply, diagonal, False, False, 3e-7 * matrix.nnz, 1e-8 * matrix.nnz)
+
+
+def _cost_of_factoring(matrix: Sparse) -> tuple[float, float]:
+    """Rough counts of the operations and of the entries of a Cholesky factor.
+
+    The bandwidth after reordering is about the size of the largest separator of the grid.
+    """
+    n = matrix.shape[0]
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    places = np.empty(n, np.int32)
+    places[order] = np.arange(n)
+    band = float((places - np.minimum.reduceat(places[matrix.indices], matrix.indptr[:-1])).max())
+    return min(n * band**2, 20 * band**3 + 1e3 * n), min(n * band, 20 * band**2 + 30 * n)
+
+
+def _multigrid(matrix: Sparse) -> Inverse:
+    """One symmetric V-cycle of smoothed aggregation."""
+    import pyamg  # It takes a while to import, and most solves never need it.
+
+    matrix = scipy.sparse.csr_matrix(matrix)
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    hierarchy = pyamg.smoothed_aggregation_solver(
+        matrix,
+        # Local weights need no random estimate of a spectral radius, so the result repeats.
+        smooth=("jacobi", {"weighting": "local"}),
+        presmoother=("gauss_seidel", {"sweep": "forward"}),
+        postsmoother=("gauss_seidel", {"sweep": "backward"}),
+        improve_candidates=None,
+        max_coarse=300,
+    )
+    cycle = hierarchy.aspreconditioner()
+    return lambda vectors: np.column_stack([cycle @ vector for vector in vectors.T])
+
+
+def _for_any_vectors(solve: Inverse, matrix: Sparse) -> Inverse:
+    """A real solver takes the two parts of complex vectors one after the other."""
+    real = matrix.dtype.kind != "c"
+
+    def apply(vectors: Array) -> Array:
+        if real and np.iscomplexobj(vectors):
+            return apply(vectors.real) + 1j * apply(vectors.imag)
+        return np.ascontiguousarray(solve(vectors.astype(float if real else complex)))
+
+    return apply
