@@ -1,6 +1,7 @@
 """A job's output folder: its stores, a folder for each run, and ``latest``."""
 
 import functools
+import io
 import json
 import re
 import uuid
@@ -11,6 +12,9 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import TypeAlias
 
+import numpy as np
+
+from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
 from terasolve.fingerprint import fingerprint
 from terasolve.job.spec import FORMAT_VERSION
@@ -85,6 +89,16 @@ class History:
             files[name] = content.tobytes()
         self._stamps = record["stamps"] if known == sums.keys() else None
         return record, {name: files[name] for name in sums}
+
+    def last_model(self, space: str) -> Array | None:
+        """The latest run's model, if it is whole and its space has this fingerprint."""
+        record = self._last_record
+        if record.get("space") != space:
+            return None
+        content = (self.root / f"{_RUNS}/{self.latest}/{MODEL}").read()
+        if content is None or zlib.crc32(content) != record.get("files", {}).get(MODEL):
+            return None
+        return np.asarray(np.load(io.BytesIO(content)))
 
     def write(self, record: Json, files: Files) -> None:
         """This run's files, and then its record."""

@@ -31,6 +31,7 @@ from terasolve.job.kinds import KIND_OF, idle
 from terasolve.job.loading import JobFile
 from terasolve.job.record import as_in_format_1, without_secrets
 from terasolve.job.spec import FORMAT_VERSION
+from terasolve.job.warm_start import last_model_to_start_from
 from terasolve.lowrank.svd import svd
 from terasolve.objective.losses import Gaussian, Leading, Range, Square
 from terasolve.opening import open_matrix
@@ -79,7 +80,7 @@ class Stages:
         with asking_once():
             inputs = read_inputs(self.file)
             A, self.record["inputs"] = inputs.A, inputs.fingerprints()
-        self.record["matrix"] = A._facts()
+        self.record["matrix"], self.record["space"] = A._facts(), A.grid._fingerprint
         if survey := inputs.survey:
             self.record["survey"] = survey._facts()
         if paths := inputs.paths:
@@ -213,8 +214,11 @@ class Stages:
             options = self._options(inputs, S, checkpoint=folder if known else None, **planned)
             # A plan's rank is not known yet, but any will do for the outline.
             ranked = options | ({"rank": 1} if planned and self.job.takes_factors else {})
-            if "checkpoint" in idle(outline(Options.of(ranked), low_rank=isinstance(M, LowRank))):
+            given, low_rank = Options.of(ranked), isinstance(M, LowRank)
+            if "checkpoint" in idle(outline(given, low_rank=low_rank)):
                 del options["checkpoint"]
+            start = last_model_to_start_from(self.history, inputs, given, low_rank=low_rank)
+            options |= {} if start is None else {"x0": start}
             r: Solution = solve(M, inputs.b, **options, **storage)
             names = (
                 "converged",
@@ -229,6 +233,7 @@ class Stages:
             )
             stage.update(
                 {name: getattr(r, name) for name in names},
+                warm_start=start is not None,
                 penalties=[penalty.weight for penalty in r.penalties],
                 outliers=r.outliers.tolist(),
                 facts=r._facts(),
