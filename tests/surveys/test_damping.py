@@ -83,6 +83,12 @@ def test_a_job_keeps_it_and_does_not_reuse_an_undamped_run(survey, hole, monkeyp
         ts.run(job)
 
 
+def test_a_saved_solution_serves_as_the_prior(survey):
+    (first := survey.solve()).save("first.zarr")
+    r = survey.solve(prior="first.zarr", damping=1.0)
+    assert distance(r.x, survey.solve(prior=first.x, damping=1.0).x) < 1e-12
+
+
 def test_dry_runs_return_a_forecast(survey, hole):
     assert isinstance(survey.solve(dry_run=True), ts.Forecast)
     assert isinstance(survey.solve(penalties=[hole], store="work", dry_run=True), ts.Forecast)

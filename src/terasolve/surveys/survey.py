@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from terasolve import checks
 from terasolve.arrays import Array
 from terasolve.cluster.forecast import Forecast
+from terasolve.cluster.runner import LocalRunner
+from terasolve.drivers.arguments import Reader
 from terasolve.drivers.options import Options
 from terasolve.drivers.outline import outline
 from terasolve.drivers.solution import Solution
@@ -220,7 +222,7 @@ class Survey(Described):
         """
         result = solve(self.A, self.b, dry_run=dry_run, **self._options(options))
         if isinstance(result, Solution):
-            check_piling(result.x, options.get("prior"), self.grid, self.stations)
+            check_piling(result.x, self._prior(options), self.grid, self.stations)
         return result
 
     def held_out(self, solution: Solution, *, share: float = HOLDOUT, **options: Any) -> HeldOut:
@@ -250,6 +252,13 @@ class Survey(Described):
         if not any(message.startswith("weights") for message in form.idle):
             options = weighted
         return options | self._accuracy(options, focusing=bool(form.focusing))
+
+    def _prior(self, options: dict[str, Any]) -> Array | None:
+        """The prior as a vector of columns, whether it is a number, an array or a model's file."""
+        if options.get("prior") is None:
+            return None
+        read = Reader(self.A, LocalRunner(), options.get("storage_options"))
+        return read.cells("prior", options["prior"])[:, 0]
 
     def _accuracy(self, options: dict[str, Any], *, focusing: bool) -> dict[str, Any]:
         """The ``rtol`` and ``refine`` that go with the matrix."""
