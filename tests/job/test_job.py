@@ -26,6 +26,8 @@ def test_a_night_reads_only_what_is_new(example):
         # A learned basis is that of the first night's rows, so it would differ between the two.
         job = Path(folder, "nightly.toml")
         job.write_text(job.read_text().replace("[compress]", '[compress]\nwavelet = "cdf97"'))
+        # The last night starts from the one before, so the two models agree only to within rtol.
+        job.write_text(job.read_text().replace("[solve]", "[solve]\nrtol = 1e-10"))
     nightly_model = ts.run("at once/nightly.toml").x
     Path("later").mkdir()
     for file in ("blocks/day6.npy", "data/day6.csv"):
@@ -45,6 +47,7 @@ def test_a_night_reads_only_what_is_new(example):
     grown = ts.run("survey/nightly.toml")
     assert grown.record["stages"]["compress"]["rows_read"] == 40
     assert grown.record["stages"]["svd"]["warm_start"]
+    assert grown.record["stages"]["solve"]["warm_start"]
     assert distance(grown.x, nightly_model) < 1e-9
     statuses = [
         json.loads(f.read_text())["status"] for f in sorted(Path("survey").rglob("record.json"))

@@ -50,7 +50,15 @@ def test_the_second_night_takes_fewer_passes_to_the_same_model():
     assert stage(warm)["passes"] < 0.8 * stage(cold)["passes"]
 
 
-def test_the_start_is_no_part_of_the_key(monkeypatch):
+def test_a_last_model_outside_tonights_bounds_leads_to_the_same_model():
+    keys = {"bounds": [-0.5, 0.5], "method": None, "damping": 3e6}
+    assert night(200).x.max() > 0.9
+    warm, cold = night(205, **keys), night(205, output="cold", **keys)
+    assert stage(warm)["warm_start"]
+    assert distance(warm.x, cold.x) < 2e-4
+
+
+def test_the_start_is_no_part_of_the_key():
     night(200)
     np.save("b.npy", DATA[:200] * 1.01)
     job = {"format_version": 1, "matrix": {"source": "G.npy", "grid": [300]}}

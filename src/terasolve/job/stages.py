@@ -214,10 +214,11 @@ class Stages:
             options = self._options(inputs, S, checkpoint=folder if known else None, **planned)
             # A plan's rank is not known yet, but any will do for the outline.
             ranked = options | ({"rank": 1} if planned and self.job.takes_factors else {})
-            given, low_rank = Options.of(ranked), isinstance(M, LowRank)
-            if "checkpoint" in idle(outline(given, low_rank=low_rank)):
+            given = Options.of(ranked)
+            form = outline(given, low_rank=isinstance(M, LowRank))
+            if "checkpoint" in idle(form):
                 del options["checkpoint"]
-            start = last_model_to_start_from(self.history, inputs, given, low_rank=low_rank)
+            start = last_model_to_start_from(self.history, inputs, given, form)
             options |= {} if start is None else {"x0": start}
             r: Solution = solve(M, inputs.b, **options, **storage)
             names = (
