@@ -1,9 +1,11 @@
 """Stations anywhere by FFT: beside one pass over the rows, and on a real airborne survey."""
 
+import re
 import shutil
 from pathlib import Path
 
 import numpy as np
+from dask.utils import parse_bytes
 
 import terasolve as ts
 from benchmarks.harness import DOCS, Line, at_most, fresh, gb, peak_memory, timed
@@ -27,6 +29,7 @@ def draped(count, cells):
 
 
 def against_rows(folder):
+    yield from within_memory()  # First, while the process holds nothing else.
     for name, field in [("gravity", {}), ("magnetic", FIELD)]:
 
         def by_fft(stations, grid, name=name, field=field):
@@ -51,6 +54,30 @@ def against_rows(folder):
             1,
             "the time",
         )
+
+
+def within_memory():
+    """A budget that is too small is refused, and the one that the refusal advises must hold."""
+    stations, _ = draped(60_000, 240)
+    east, north, upward = stations.T
+    mGal = 5 * np.exp(-((east - 6000) ** 2 + (north - 6000) ** 2) / 1500**2)
+    mGal += np.random.default_rng(1).normal(0, 0.02, mGal.size)
+    places = {"easting": east, "northing": north, "upward": upward, "height": 40}
+    survey, advised = ts.surveys.Survey("gravity", mGal, **places, sigma=0.02), "800MB"
+    with peak_memory() as peak:
+        try:
+            survey.solve(memory=advised)
+        except ts.TerasolveError as refusal:
+            advised = re.search(r"Raise memory to '(.*?)'", str(refusal))[1]
+            survey.solve(memory=advised)
+    yield Line(
+        f"gravity, {mGal.size:,} × {survey.grid.columns:,}: peak memory under the advised budget",
+        "",
+        "",
+        gb(peak.total),
+        f"≤ {advised}",
+        peak.total <= parse_bytes(advised),
+    )
 
 
 def lightning_creek(folder):

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import zarr
-from oracles import counted, distance, entries
+from oracles import counted, distance, entries, row_errors
 
 import terasolve as ts
+from terasolve.operators.knowledge import knowledge_of, split_prior
 from terasolve.store.manifest import NEWEST_VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -52,6 +53,25 @@ def test_version_3_stores_give_the_products_of_their_bundles(name):
     assert ts.verify(folder / f"{name}.zarr") == []
     product = ts.open_matrix(folder / f"{name}.zarr") @ np.cos(np.arange(40))
     assert distance(product, np.load(folder / "products.npz")[name]) < 1e-12
+
+
+@pytest.mark.parametrize("name", ["compressed", "factors", "converted"])
+def test_stores_keep_their_row_sums_and_their_source_s_error(name):
+    """Each was made from the one before, and the first from this matrix."""
+    matrix = 2 + np.cos(np.arange(12 * 40).reshape(12, 40) ** 0.5)
+    store, prior = (
+        FIXTURES / "format-3-sums" / f"{name}.zarr",
+        np.repeat([[3.0], [-1.0]], [36, 4], 0),
+    )
+    assert ts.verify(store) == []
+    X = ts.open_matrix(store)
+    image, rest = split_prior(X, prior, prior**0)
+    assert not rest.any()
+    assert distance(image, matrix @ prior) < 1e-13
+    M = ts.open_matrix(store.with_stem("compressed"))
+    steps = [np.mean(row_errors(M, matrix) ** 2) ** 0.5, distance(entries(X), entries(M))]
+    claimed = knowledge_of(X).deviation.total_sizes.typical
+    assert claimed == pytest.approx(np.hypot(*steps), rel=0.01)
 
 
 @pytest.mark.parametrize("write", [ts.compress, ts.convert])

@@ -18,6 +18,7 @@ from terasolve.operators.knowledge import split_prior
 from terasolve.store.blocks import EncodedBlock
 from terasolve.store.claim import claiming
 from terasolve.store.location import Location
+from terasolve.store.manifest import chunks_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TERMS = np.repeat(np.eye(4), ROWS // 4, axis=0)
@@ -204,6 +205,15 @@ def test_a_store_that_is_busy_or_replaced_is_left_alone(without_sums):
     with pytest.warns(ts.TerasolveWarning, match="has been replaced"):
         assert_exact_image(with_row_sums(old, A, LocalRunner()), a)
     assert_exact_image(ts.open_matrix("K.zarr"), 2 * a)
+
+
+def test_sums_that_are_added_on_s3_are_vouched_for_like_the_rest(without_sums, s3):
+    a, store = smooth_rows(), f"{s3[0]}/M.zarr"
+    with_row_sums(without_sums("compress", a, store), ts.open_matrix(a), LocalRunner())
+    first, again = ts.open_matrix(store)._store.manifest, WRITERS["compress"](a, store)
+    assert set(first["stamps"]) == chunks_of(first)
+    assert again._store.manifest["generation"] == first["generation"]
+    assert_exact_image(again, a)
 
 
 def test_workers_take_the_sums(client):

@@ -16,6 +16,7 @@ _BLOCKS_A_THREAD = 4
 _CEILING = 0.78
 #: The interpreter with NumPy, SciPy, Dask and compiled code loaded.
 _BASELINE = 350_000_000
+_MOST_BASELINE = 0.45
 _STREAMING_SHARE = 0.25
 
 
@@ -29,7 +30,7 @@ class Budget:
     @property
     def baseline(self) -> int:
         """A budget too small for the interpreter is taken to be meant for the arrays."""
-        return min(_BASELINE, int(0.45 * self.total))
+        return min(_BASELINE, int(_MOST_BASELINE * self.total))
 
     @property
     def block(self) -> int:
@@ -42,6 +43,14 @@ class Budget:
         return int((1 - _STREAMING_SHARE) * self._arrays)
 
     @property
+    def held(self) -> int:
+        """For everything that the calling process holds, apart from the blocks that it streams.
+
+        It is more than `working`, since no Dask worker pauses in the caller.
+        """
+        return int(self.total - self.baseline - _STREAMING_SHARE * self._arrays)
+
+    @property
     def _arrays(self) -> float:
         return _CEILING * self.total - self.baseline
 
@@ -52,11 +61,21 @@ class Budget:
     def refuse(self, what: str, needed: int, allowed: int, mend: str = "") -> TerasolveError:
         """The error for something that does not fit its share."""
         arrays = 1.05 * self._arrays * needed / max(allowed, 1)
-        enough = format_bytes(min((arrays + _BASELINE) / _CEILING, arrays / (_CEILING - 0.45)))
+        enough = min((arrays + _BASELINE) / _CEILING, arrays / (_CEILING - _MOST_BASELINE))
+        return self._refusal(what, needed, allowed, enough, mend)
+
+    def refuse_held(self, what: str, needed: int, mend: str = "") -> TerasolveError:
+        """The error for something that is more than `held`. Its advice counts the interpreter."""
+        share, baseline = 1 - _STREAMING_SHARE * _CEILING, (1 - _STREAMING_SHARE) * _BASELINE
+        return self._refusal(what, needed, self.held, 1.05 * (needed + baseline) / share, mend)
+
+    def _refusal(
+        self, what: str, needed: int, allowed: int, enough: float, mend: str
+    ) -> TerasolveError:
         return TerasolveError(
             f"{what} takes {format_bytes(needed)}, but memory={format_bytes(self.total)!r} with "
             f"{self.threads} thread(s) leaves {format_bytes(allowed)} for it. "
-            f"Raise memory to {enough!r}{mend}."
+            f"Raise memory to {format_bytes(enough)!r}{mend}."
         )
 
 

@@ -49,7 +49,7 @@ def _together(own: Deviation | None, inherited: Deviation | None) -> Deviation |
     if own is None or inherited is None:
         return own or inherited
     both = [own, inherited]
-    squares = [np.mean(error.sizes.values.astype(float) ** 2) for error in both]
+    squares = [np.mean(error.sizes.values**2) for error in both]
     share = float(np.average([error.share for error in both], weights=squares))
     # An error that is small beside the other is not worth a word of advice.
     mend = joint_advice([e for e, s in zip(both, squares, strict=True) if 10 * s >= max(squares)])

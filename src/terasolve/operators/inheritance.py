@@ -118,10 +118,10 @@ class Inheritance:
         arrays = {}
         if self.errors is not None:
             source["edges"] = self.errors.edges.tolist()
-            arrays["source_errors"] = self.errors.values.astype(np.float32)
+            arrays["source_errors"] = np.array(self.errors.values)
         if (tail := self.tail) is not None:
             source["tail"] = {"share": tail.share, "edges": tail.errors.edges.tolist()}
-            arrays["source_tail_errors"] = tail.errors.values.astype(np.float32)
+            arrays["source_tail_errors"] = np.array(tail.errors.values)
             arrays |= {"source_tail_U": tail.left, "source_tail_V": tail.right}
         facts: Json = {"source": {"stands_for": self.stands_for, **source}} if source else {}
         if self.sums is not None:

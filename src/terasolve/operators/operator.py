@@ -28,6 +28,7 @@ from terasolve.operators.row_sums import Ranges, RowSums, indicators, ranges_of
 from terasolve.operators.selection import selected_rows
 from terasolve.operators.sparse import SparseRows
 from terasolve.operators.stored import coalesced
+from terasolve.operators.tables import Tables, charged
 from terasolve.spaces.space import Space
 from terasolve.store.location import Location
 from terasolve.store.manifest import Store
@@ -37,6 +38,8 @@ _ITERATE_HERE_BYTES = 256 << 20
 #: Workers are taken to save this share of a pass at least, which bounds what the caller holds.
 _LEAST_SAVED = 0.25
 _RUN_BYTES = 32 << 20
+#: The share of the spare memory in which blocks stay loaded by default.
+_RESIDENT = 0.85
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,8 @@ class Origin:
     watched: tuple[watching.Watched, ...] = ()
     #: For each part that is someone else's operator, a check that it is a matrix.
     entry_checks: tuple[Callable[[], None], ...] = ()
+    #: What its parts built for themselves in the caller's memory, which counts against the budget.
+    tables: tuple[Tables, ...] = ()
 
     @classmethod
     def joined(cls, kind: str, origins: Sequence["Origin"]) -> "Origin":
@@ -74,6 +79,7 @@ class Origin:
             notes=tuple(note for origin in origins for note in origin.notes),
             watched=tuple(source for origin in origins for source in origin.watched),
             entry_checks=tuple(check for origin in origins for check in origin.entry_checks),
+            tables=tuple(own for origin in origins for own in origin.tables),
         )
 
     @property
@@ -226,8 +232,15 @@ class Operator(Described, LinearOperator):  # type: ignore[misc]
         most = min(_RUN_BYTES, runner.budget.block, int(0.55 * self._nbytes / lanes))
         return coalesced(placed, most), bases
 
-    def _passes(self, runner: Runner, *, resident: float = 0.85) -> Passes:
-        """Get ready for passes.
+    def _passes(self, runner: Runner, *, resident: float = _RESIDENT) -> Passes:
+        """Get ready for passes within the runner's budget, in which the operator's tables count."""
+        charge = charged(self._origin.tables, self.shape, runner)
+        passes = self._ready(runner, resident)
+        passes.charge = charge
+        return passes
+
+    def _ready(self, runner: Runner, resident: float) -> Passes:
+        """Passes over the blocks.
 
         Blocks stay loaded in up to the share ``resident`` of the spare memory. A small matrix is
         then read by the workers but kept here, since it is cheaper to move than the vectors.
@@ -256,12 +269,13 @@ class Operator(Described, LinearOperator):  # type: ignore[misc]
         return _ITERATE_HERE_BYTES / max(saved, _LEAST_SAVED)
 
     def _product_passes(self) -> Passes:
+        """For ``A @ x``, which has no ``memory=`` that tables could be refused under."""
         client = active_client()
         if not self._origin.immutable:
-            return self._passes(choose_runner(client), resident=0)
+            return self._ready(choose_runner(client), 0)
         key = None if client is None else client.id
         if self._standing is None or self._standing[0] != key:
-            self._standing = key, self._passes(choose_runner(client))
+            self._standing = key, self._ready(choose_runner(client), _RESIDENT)
         return self._standing[1]
 
     def _matmat(self, x: Array) -> Array:

@@ -21,6 +21,7 @@ from terasolve.operators.shares import (
     multiply,
     visit,
 )
+from terasolve.operators.tables import Charge
 
 __all__ = ["Along", "Passes", "Placed", "Scale", "bytes_a_vector", "multiply", "whole_registers"]
 
@@ -90,6 +91,8 @@ class Passes:
         lone = runner is runner.here and list(bases) == [None]
         #: A matrix so small that handing out a pass would take as long as making it.
         self._tiny = lone and self.share_bytes <= min(self.resident, WORTH_THREADS)
+        #: What keeps the matrix's tables counted in the budget while these passes live.
+        self.charge: Charge | None = None
         self._order: Array | None = None
         self._along: Along | None = None
 

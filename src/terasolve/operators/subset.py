@@ -88,8 +88,8 @@ class _Reordered(_Selection):
         super().__init__(blocks, rising.grid, rising.dtype, rising._origin, [basis] * len(blocks))
         self._whole, self._rows, self._order = rising, rows, order
 
-    def _passes(self, runner: Runner, *, resident: float = 0.85) -> Passes:
-        passes = self._whole._passes(runner, resident=resident)
+    def _ready(self, runner: Runner, resident: float) -> Passes:
+        passes = self._whole._ready(runner, resident)
         passes.reorder(self._order)
         return passes
 

@@ -19,6 +19,7 @@ from terasolve.cluster.threads import side_by_side
 from terasolve.fingerprint import joint_fingerprint
 from terasolve.operators.block import Block, Rows, Stamps
 from terasolve.operators.implicit import Implicit
+from terasolve.operators.tables import Tables
 
 #: Below this many points, or stations times `_POINTS_A_STATION`, threads cost more than they save.
 _WORTH_THREADS, _POINTS_A_STATION = 100_000, 20
@@ -134,6 +135,12 @@ class Toeplitz(Implicit):
         own = [a for part in self.lattices for a in (part.spectra, part.first, *part.weights)]
         return sum(a.nbytes for a in (*own, self.order)) + sum(rows.nbytes for rows in self.near)
 
+    @property
+    def tables(self) -> Tables:
+        """What it holds, and what a product takes besides."""
+        planes = max(sum(own.which.shape) * own.spectra[0].size for own in self.lattices)
+        return Tables(self.nbytes, product_bytes(planes, math.prod(self.cells)))
+
     def as_entries(self) -> Sequence[Block]:
         return self.entries
 
@@ -186,6 +193,15 @@ class Toeplitz(Implicit):
         within = CPU_COUNT if size > _WORTH_THREADS else 1
         among = CPU_COUNT if within == 1 and vectors > 2 else 1
         side_by_side(lambda number: work(number, within), range(vectors), among)
+
+
+def product_bytes(frequencies: int, cells: int) -> int:
+    """The scratch space of a product, given the frequencies of all layers and levels together.
+
+    Each frequency is a complex number in double precision, and the fields on the levels add a
+    quarter to that. Each thread has a copy of the cells for its share of the corrections.
+    """
+    return 20 * frequencies + 8 * cells * (CPU_COUNT + 1)
 
 
 def _runs(count: int, threads: int) -> list[slice]:

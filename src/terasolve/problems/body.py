@@ -5,7 +5,7 @@ left are the corners of the steps in the ground, which are few beside the cells.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class Body:
     #: The numbers of the edges that meet in each corner, for each axis; and the corners' signs.
     corners: tuple[Array, ...]
     signs: Array
+    #: The field, once it has been computed.
+    _known: list[Array] = field(default_factory=list)
 
     @classmethod
     def of(cls, at_nodes: AtNodes, stations: Array, grid: Grid) -> "Body":
@@ -43,19 +45,21 @@ class Body:
 
     def row_sums(self, ranges: Ranges, runner: Runner) -> Array:
         """The field at each station, of shape (m, 1). The only range is that of all columns."""
-        batch = max(1, _PAIRS // self.signs.size)
-        tasks = spans(len(self.stations), batch * _BATCHES_A_TASK)
-        fields = runner.map(functools.partial(self._field, batch), tasks, "row sums")
-        return np.concatenate(fields)[:, None]
+        if not self._known:
+            batch = max(1, _PAIRS // self.signs.size)
+            tasks = spans(len(self.stations), batch * _BATCHES_A_TASK)
+            parts = runner.map(functools.partial(self._field, batch), tasks, "row sums")
+            self._known.append(np.concatenate(parts)[:, None])
+        return self._known[0].copy()
 
     def _field(self, batch: int, task: slice) -> Array:
         stations, scratch = self.stations[task], Scratch()
-        field = np.empty(len(stations))
+        sums = np.empty(len(stations))
         for some in spans(len(stations), batch):
             offsets = scratch("offsets", (3, some.stop - some.start, self.signs.size), float)
             for number, station in enumerate(stations[some]):
                 for axis, along in enumerate(corner_offsets(station, self.grid)):
                     np.take(along, self.corners[axis], out=offsets[axis, number])
             values = self.at_nodes(offsets.reshape(3, -1), scratch)
-            field[some] = values.reshape(-1, self.signs.size) @ self.signs
-        return field
+            sums[some] = values.reshape(-1, self.signs.size) @ self.signs
+        return sums

@@ -7,16 +7,18 @@ from numpy.typing import DTypeLike
 
 from terasolve import checks
 from terasolve.arrays import Array
+from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import from_rows
+from terasolve.operators.tables import require_room
 from terasolve.operators.toeplitz import Toeplitz
 from terasolve.problems.body import Body
 from terasolve.problems.geometry import version_of
 from terasolve.problems.lattices import Axis, Levels, lattice
 from terasolve.problems.meshed import AtNodes, MeshRows
 from terasolve.problems.prisms import Corners, PrismRows
-from terasolve.problems.scattered import interpolated
+from terasolve.problems.scattered import expected_tables, interpolated, is_quicker
 from terasolve.spaces.grid import Grid
 from terasolve.spaces.mesh import Mesh
 
@@ -68,7 +70,33 @@ def prism_operator(
     level = Levels.around(stations[:, 2], 0.0, np.abs(np.diff(grid.edges[0])).min())
     only = lattice(corners, grid.edges[0], level, axes, None, np.dtype(complex))[0]
     block = Toeplitz([only], grid.shape, grid._places, np.arange(len(stations)), (), rows._blocks)
-    return Operator([block], grid, kind, origin)
+    return Operator([block], grid, kind, replace(origin, tables=(block.tables,)))
+
+
+def check_fft_memory(
+    stations: Array, grid: Grid | Mesh, fft: bool | None, runner: Runner, parts: int = 1
+) -> None:
+    """Refuse a budget that an interpolated operator would not fit, before any of it is built.
+
+    Parameters
+    ----------
+    stations : array of shape (m, 3)
+    grid : Grid or Mesh
+    fft : bool or None
+        None stands for interpolating if that is quicker, as a survey does.
+    runner : Runner
+    parts : int
+        How many such operators lie side by side, as the three of a magnetisation vector do.
+    """
+    if isinstance(grid, Mesh) or fft is False or _whole_steps(stations, grid) is not None:
+        return
+    if not (fft or is_quicker(stations, grid)):
+        return
+    try:
+        tables = expected_tables(stations, grid)
+    except TerasolveError:
+        return  # No lattice suits these stations, and building the operator will say why.
+    require_room([tables] * parts, (len(stations), parts * grid.columns), runner)
 
 
 def _width(edges: Array) -> float:

@@ -109,6 +109,12 @@ class Levels:
         return faces[one], which.reshape(len(self.heights), -1)
 
 
+def padded_shape(axes: Sequence[Axis]) -> tuple[int, int]:
+    """The shape of the transforms of a lattice's tables, north and east."""
+    north, east = (scipy.fft.next_fast_len(axis.offsets.size - 1, True) for axis in axes)
+    return north, east
+
+
 def lattice(
     corners: Corners,
     edges: Array,
@@ -121,8 +127,7 @@ def lattice(
     """For layers between these edges; and the part ``kept`` of each of its tables."""
     north, east = axes
     faces, which = levels.pairs(edges)
-    size = north.offsets.size - 1, east.offsets.size - 1
-    padded = scipy.fft.next_fast_len(size[0], True), scipy.fft.next_fast_len(size[1], True)
+    size, padded = (north.offsets.size - 1, east.offsets.size - 1), padded_shape(axes)
     spectra = np.empty((len(faces), padded[0], padded[1] // 2 + 1), dtype)
 
     def transform(number: int) -> Array:

@@ -43,7 +43,7 @@ class Near:
         self._grid, self._stress = grid, stress
         self._edges = [grid.edges[0], *map(np.clip, grid.edges[1:], *window.T)]
         self._shares, reached = [], []
-        boxes = self._boxes(stations, reach).transpose(1, 2, 0)
+        boxes = boxes_around(stations, self._edges, reach).transpose(1, 2, 0)
         for axis, edges, box in zip(axes, self._edges[1:], boxes[1:], strict=True):
             shares, last = scipy.sparse.csc_array(axis.shares(edges)), len(axis.cells) - 1
             entries = axis.first + last + axis.cells.start - (edges[box] - axis.origin) / axis.step
@@ -56,20 +56,11 @@ class Near:
         #: The part of the lattice's tables that the boxes need.
         self.reached = reached[0], reached[1]
 
-    def _boxes(self, stations: Array, radius: float) -> Array:
-        """For each station and along each axis, the first cell and the end."""
-        boxes = np.empty((len(stations), 3, 2), np.int64)
-        for axis, (edges, own) in enumerate(zip(self._edges, stations.T[::-1], strict=True)):
-            ends = np.clip(own + np.array([[-radius], [radius]]), edges[0], edges[-1])
-            boxes[:, axis, 1] = stops = np.searchsorted(edges, ends[1], "left")
-            boxes[:, axis, 0] = np.clip(np.searchsorted(edges, ends[0], "right") - 1, 0, stops)
-        return boxes
-
     def corrections(
         self, corners: Corners, stations: Array, lattice: Lattice, tables: Array, radius: float
     ) -> list[PackedRows]:
         """The exact entries less the lattice's, by cells of the grid, in runs of stations."""
-        boxes = self._boxes(stations, radius)
+        boxes = boxes_around(stations, self._edges, radius)
         _trim(self._stress > 0, boxes)
         step = max(1, int(_AT_A_TIME / max(np.prod(np.diff(boxes), axis=1).mean(), 1)))
         with progress("near cells", len(boxes)) as shown:
@@ -115,6 +106,16 @@ class Near:
         given = starts, boxes, self._stress, tables, lattice.which
         _subtract(values, *given, *stencils, north, east, places, steps)
         return _rounded(values, starts, places, steps, self._grid.cells)
+
+
+def boxes_around(stations: Array, all_edges: Sequence[Array], radius: float) -> Array:
+    """For each station and along each axis, the first cell within the radius, and the end."""
+    boxes = np.empty((len(stations), 3, 2), np.int64)
+    for axis, (edges, own) in enumerate(zip(all_edges, stations.T[::-1], strict=True)):
+        ends = np.clip(own + np.array([[-radius], [radius]]), edges[0], edges[-1])
+        boxes[:, axis, 1] = stops = np.searchsorted(edges, ends[1], "left")
+        boxes[:, axis, 0] = np.clip(np.searchsorted(edges, ends[0], "right") - 1, 0, stops)
+    return boxes
 
 
 def _rounded(values: Array, starts: Array, places: Array, steps: Array, width: int) -> PackedRows:

@@ -17,10 +17,11 @@ from terasolve.operators.knowledge import Deviation, ErrorSizes, Knowledge
 from terasolve.operators.operator import Operator, Origin
 from terasolve.operators.row_sums import RowSums
 from terasolve.operators.scaled import Diagonal, scaled
-from terasolve.operators.toeplitz import Lattice, Toeplitz
+from terasolve.operators.tables import Tables
+from terasolve.operators.toeplitz import Lattice, Toeplitz, product_bytes
 from terasolve.problems.body import Body
-from terasolve.problems.lattices import Axis, Levels, lattice
-from terasolve.problems.near import Near
+from terasolve.problems.lattices import POINTS, Axis, Levels, lattice, padded_shape
+from terasolve.problems.near import Near, boxes_around
 from terasolve.problems.prisms import PrismRows
 from terasolve.problems.survey import depth_weights
 from terasolve.spaces.grid import Grid
@@ -29,6 +30,9 @@ from terasolve.spaces.grid import Grid
 ERROR, _AIM, _SAMPLE = 1e-4, 7e-5, 48
 #: In steps of the lattice: how far from a station the entries are exact. Each is tried in turn.
 _RADII = (4.5, 5, 5.5, 6, 7, 8, 10, 13, 17, 24)
+#: For a forecast of the corrections: a radius that seldom fails, and what a cell within it takes.
+#: On draped surveys with four shapes of cell, gravity took up to 0.3 bytes and magnetics 0.7.
+_USUAL_RADIUS, _BYTES_A_NEAR_CELL = 7, 0.8
 #: Levels lie so many times closer than a lattice's points, since they are few.
 _CLOSER = 2
 #: A further lattice is so much coarser, and begins so many of its own steps from the stations.
@@ -39,9 +43,10 @@ _MOST_POINTS = 2e8
 _FEW_ENTRIES = 1e8
 #: Over a whole inversion, a point of a level or layer costs about as much as so many entries.
 _ENTRIES_A_POINT = 200
-#: Exact row sums are offered if they take no more pairs of a station and a corner than this, which
-#: is some tens of seconds on one core, or else no longer than an inversion does.
-_MOST_CORNERS = 1e9
+#: Exact row sums are offered up to so many pairs of a station and a corner, which take about 4 s.
+#: More are not worth the wait: at 60,000 stations, the FFT's own gravity of 2,670 kg/m³ in every
+#: cell was within 3e-4 mGal of them.
+_MOST_CORNERS = 2e8
 
 
 class Interpolated(Operator):
@@ -52,8 +57,7 @@ class Interpolated(Operator):
 
     def _knowledge(self) -> Knowledge:
         body, columns = self._body, self.shape[1]
-        affordable = max(_MOST_CORNERS, _ENTRIES_A_POINT * body.grid.cells)
-        cheap = self.shape[0] * body.signs.size <= affordable
+        cheap = self.shape[0] * body.signs.size <= _MOST_CORNERS
         return Knowledge(
             stands_for="interpolated matrix",
             row_cost=self._origin.row_cost,
@@ -87,10 +91,7 @@ def interpolated(
     order = np.lexsort((rows.stations[:, 0], *tiles.T))
     stations, windows = rows.stations[order], _windows(rows.stations, grid, origins, steps)
     _check_size(stations, windows[0], steps)
-    rings = [
-        _Ring(stations, grid, origins, steps * _COARSER**number, windows[: number + 1])
-        for number in range(len(windows))
-    ]
+    rings = _rings(stations, grid, origins, steps, windows)
     stress, cells = 1 / depth_weights(stations, rows.grid, exponent=decay), np.zeros(grid.shape)
     cells.ravel()[places] = stress
     step = steps[1:].max()
@@ -107,9 +108,9 @@ def interpolated(
     measure = _measure(replace(rows, stations=stations[sample], dtype=np.dtype(float)), stress)
     for radius in _RADII:
         if (error := measure(block(sample, np.arange(sample.size), radius))) <= _AIM:
-            operator = Interpolated(
-                [block(slice(None), order, radius)], rows.grid, rows.dtype, origin
-            )
+            whole = block(slice(None), order, radius)
+            origin = replace(origin, tables=(whole.tables,))
+            operator = Interpolated([whole], rows.grid, rows.dtype, origin)
             operator.error, operator._body = error, body
             return operator
     raise TerasolveError(
@@ -125,6 +126,33 @@ def is_quicker(stations: Array, grid: Grid) -> bool:
     planes = grid.shape[0] + len(Levels.around(stations[:, 2], origins[0], steps[0]).heights)
     entries = len(stations) * grid.columns
     return bool(entries > max(_FEW_ENTRIES, _ENTRIES_A_POINT * points * planes))
+
+
+def expected_tables(stations: Array, grid: Grid) -> Tables:
+    """About the memory that `interpolated` will take, without computing any of its tables."""
+    grid = _rising(grid)[0]
+    assert grid.edges is not None
+    origins, steps = _steps(stations, grid)
+    windows = _windows(stations, grid, origins, steps)
+    _check_size(stations, windows[0], steps)
+    tables, planes = zip(
+        *(ring.sizes() for ring in _rings(stations, grid, origins, steps, windows)), strict=True
+    )
+    boxes = boxes_around(stations, grid.edges, _USUAL_RADIUS * steps[1:].max())
+    near = int(_BYTES_A_NEAR_CELL * np.prod(np.diff(boxes)[..., 0], axis=1).sum())
+    # Each lattice has each station's first point and its weights along three axes.
+    stencils = len(stations) * len(windows) * (20 + 3 * 8 * POINTS)
+    nbytes = np.dtype(np.complex64).itemsize * sum(tables) + near + stencils
+    return Tables(nbytes, product_bytes(max(planes), grid.cells))
+
+
+def _rings(
+    stations: Array, grid: Grid, origins: Array, steps: Array, windows: Sequence[Array]
+) -> list["_Ring"]:
+    return [
+        _Ring(stations, grid, origins, steps * _COARSER**number, windows[: number + 1])
+        for number in range(len(windows))
+    ]
 
 
 class _Ring:
@@ -144,6 +172,12 @@ class _Ring:
         whole, *hole = (scipy.sparse.kron(*map(Axis.shares, self.axes, c), "csr") for c in clipped)
         same = not hole and whole.shape[0] == whole.shape[1] == whole.nnz == whole.trace()
         self._sources: Sparse | None = None if same else whole - hole[0] if hole else whole
+
+    def sizes(self) -> tuple[int, int]:
+        """The frequencies in all of its tables, and in all the layers and levels of a product."""
+        (north, east), (faces, which) = padded_shape(self.axes), self._levels.pairs(self._layers)
+        plane = north * (east // 2 + 1)
+        return len(faces) * plane, sum(which.shape) * plane
 
     def lattice(
         self, rows: PrismRows, kept: tuple[slice, slice] = (slice(0), slice(0))
