@@ -117,6 +117,7 @@ def test_what_gains_nothing_is_not_compressed(rng, make, memory, why):
 
 def test_in_memory_it_is_compressed_only_for_a_long_solve(case, monkeypatch):
     _, _, dense, b, terms = case
+    terms |= {"method": "iterative"}
     monkeypatch.setattr(storage, "SMALL_BYTES", 0)
     short, long = (
         ts.solve(dense, b, damping=d, grid=(8, 16, 24), store="work", dry_run=True, **terms).plan
@@ -207,6 +208,7 @@ def test_a_job_and_a_command_plan_too(case, capsys):
 @pytest.mark.parametrize("phase", [1, 1j])
 def test_a_kept_basis_saves_passes_at_a_given_damping(case, monkeypatch, phase):
     _, _, dense, b, terms = case
+    terms |= {"method": "iterative"}
     kept = ts.solve(phase * dense, phase * b, damping=2, rtol=1e-4, **terms)
     monkeypatch.setattr(sweep, "_LEAST_BYTES", np.inf)
     plain = ts.solve(phase * dense, phase * b, damping=2, rtol=1e-4, **terms)

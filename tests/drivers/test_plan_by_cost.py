@@ -15,6 +15,7 @@ import terasolve as ts
 from terasolve.cluster.runner import LocalRunner
 from terasolve.drivers.planning import sampling, stores
 from terasolve.drivers.planning.parts import partition
+from terasolve.store.blocks import EncodedBlock
 
 #: The method is named so that these small problems are planned as large ones are.
 TIGHT = {"store": "work", "memory": "12MB", "method": "iterative"}
@@ -123,6 +124,41 @@ def test_like_parts_share_a_store_and_a_whole_stack_in_the_store_is_reused(blur)
     rows.reset()
     again = ts.solve(mixed, np.r_[b, 0, 0], rtol=0.02, **terms, **TIGHT)
     assert (rows.passes, again.passes, again.plan.compressed) == (0, 0, r.plan.compressed)
+
+
+@pytest.mark.parametrize("with_sums", [True, False])
+def test_a_store_serves_beside_a_large_prior(blur, monkeypatch, with_sums):
+    """The first release kept no row sums. They are added in one pass, and then stay."""
+    G, b, _ = blur
+    A, rows = counted(G, GRID, version="1")
+    with monkeypatch.context() as release:
+        if not with_sums:
+            release.setattr(EncodedBlock, "with_arrays", lambda block, **_: block)
+        ts.compress(A, "work/M.zarr", tol=0.005, memory="12MB")
+    for passes in (0 if with_sums else 1, 0):
+        rows.reset()
+        r = ts.solve(A, b + 2670 * G.sum(axis=1), sigma=1, prior=2670, rtol=0.02, **TIGHT)
+        assert (r.converged, r.plan.tol, r.passes, int(rows.passes)) == (
+            True,
+            0.005,
+            passes,
+            passes,
+        )
+        assert distance(r.x - 2670, tikhonov(G, b, 1.0, r.damping)) < 0.02
+
+
+def test_a_direct_solve_stores_nothing(rng):
+    G, b, served = rng.standard_normal((3000, 150)), rng.standard_normal((100, 3000)), []
+
+    def repeated(start, stop):
+        served.append(stop - start)
+        return G[np.arange(start, stop) % 3000]
+
+    A = ts.from_rows(repeated, shape=(300_000, 150))
+    r = ts.solve(A, b.ravel(), damping=0, store="work", memory="300MB")
+    assert distance(r.x, np.linalg.lstsq(G, b.mean(axis=0))[0]) < 1e-4
+    assert (r.method, written()) == ("direct", [])
+    assert sum(served) < 5.1 * 300_000
 
 
 def test_sampled_rows_of_a_stack_keep_their_inner_products(rng):

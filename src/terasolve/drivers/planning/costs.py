@@ -8,16 +8,21 @@ from dataclasses import dataclass
 
 from terasolve.cluster.runner import Runner
 
-#: Seconds for each loaded byte of plain rows: to multiply them forward and back, to compress them,
-#: to write an exact copy, and to read that from a local disk or from an object store.
-MULTIPLY, _COMPRESS, _WRITE, _READ_LOCAL, _READ_REMOTE = 0.2e-9, 2e-9, 3e-9, 1.4e-9, 6e-9
+#: Seconds for each loaded byte of plain rows, to multiply them forward and back: 0.1 ns for the
+#: dense rows of G, and 0.7 for the long sparse rows of T.
+MULTIPLY = 0.2e-9
+#: The same to compress them (2.4 and 4.6 ns), and to write an exact copy (4.4 and 2.3).
+_COMPRESS, _WRITE = 3e-9, 3e-9
+#: The same to read that copy. It takes 0.7 ns from the page cache, and a disk is slower. The rate
+#: for an object store is an assumption, of about 170 MB/s for each thread.
+_READ_LOCAL, _READ_REMOTE = 1.2e-9, 6e-9
 #: Seconds for each loaded byte of a compressed matrix: to multiply it, and to read and unpack it.
-MULTIPLY_COMPRESSED, READ_COMPRESSED = 0.6e-9, 4e-9
+MULTIPLY_COMPRESSED, READ_COMPRESSED = 0.6e-9, 3e-9
 #: Seconds for each column to apply a compressed matrix's basis, forward and back.
-TRANSFORM = 5e-8
-#: Seconds for each byte of a typical source. Prism gravity takes 3 ns, and surface waves 2.
-TYPICAL_SOURCE = 3e-9
-#: A compressed matrix takes about so many times its stored size to load: 1.9 on G, 2.4 on T.
+TRANSFORM = 3e-8
+#: Seconds for each byte of a typical source. Computing G takes 1.1 ns, and T 1.8.
+TYPICAL_SOURCE = 1.5e-9
+#: A compressed matrix takes about so many times its stored size to load: 2.6 on G, 2.4 on T.
 LOADED_OVER_STORED = 2.5
 #: Its size grows as this power of 1/tol: 0.4 on G and 0.6 on T.
 _SIZE_GROWTH = 0.5
@@ -58,7 +63,7 @@ class Rows:
 class Work:
     """The passes that a solve is expected to make."""
 
-    #: Those of a solve with the rows themselves.
+    #: Those of one solve, over the matrix that it works with.
     passes: int
     #: Those over the rows themselves, if it solves with their compressed form and refines.
     full_passes: int = 0

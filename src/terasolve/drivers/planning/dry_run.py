@@ -98,7 +98,7 @@ def _solving(
     passes = work.compressed_passes if tol else work.passes
     loaded = sum(own.loaded_bytes for own in storages)
     read_passes = costs.reading(1.0, passes, loaded, course.room)
-    seconds = seconds_in_the_caller(problem, A, passes, columns)
+    seconds = seconds_in_the_caller(problem, A, passes, columns, compressed=bool(tol))
     # A matrix that the user gives to refine against takes the place of the rows themselves.
     other = problem.full.operator if problem.full and problem.full.operator is not A else None
     if other is not None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from numpy.typing import ArrayLike
 
+from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.forecast import Plan
 from terasolve.cluster.progress import announce
 from terasolve.compression.compress import compress
@@ -17,6 +18,7 @@ from terasolve.drivers.planning.stores import was_read
 from terasolve.drivers.planning.tolerance import finer_tol
 from terasolve.drivers.solution import Solution
 from terasolve.errors import warn
+from terasolve.operators.adding_sums import lacks_row_sums, with_row_sums
 from terasolve.operators.convert import convert
 from terasolve.operators.operator import Operator
 
@@ -39,13 +41,17 @@ class _HeldPart:
             self.exact = convert(self.exact, candidate.targets.copy.url, **candidate.settings)
             self.passes += was_read(self.exact)
 
-    def compress_if_planned(self, tol: float | None) -> Operator:
-        """The operator to iterate on."""
+    def compress_if_planned(self, tol: float | None, *, add_sums: bool) -> Operator:
+        """The operator to iterate on. A prior may need the row sums that an old store lacks."""
         if not (self.storage.tol and (candidate := self.storage.candidate)):
             return self.exact
         target, weights = candidate.targets.compressed.url, candidate.weights
         M: Operator = compress(self.exact, target, tol=tol, weights=weights, **candidate.settings)
         self.count(was_read(M))
+        if add_sums and candidate.has_prior and lacks_row_sums(M):
+            runner = choose_runner(candidate.settings["client"], candidate.settings["memory"])
+            M = with_row_sums(M, self.exact, runner)
+            self.count(1)
         return M
 
     def count(self, passes: int) -> None:
@@ -72,9 +78,11 @@ def solve_by_plan(solve: Solve, A: Operator, b: ArrayLike, given: Options) -> So
     if not written:
         return _judged(solve(A, b, options), plan)
 
-    given_passes = 0
+    # A solve that is sure to refine takes the prior's image from the full matrix.
+    given_passes, add_sums = 0, course.refine_only_if_needed or options.refine is None
     for may_retry in (True, False):
-        M = _joined(course, A, [part.compress_if_planned(plan.tol) for part in held])
+        parts = [part.compress_if_planned(plan.tol, add_sums=add_sums) for part in held]
+        M = _joined(course, A, parts)
         if plan.tol:
             plan = _with_true_size(plan, course, A, M)
         result = solve(M if plan.tol else exact, b, options)

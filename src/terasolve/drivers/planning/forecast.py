@@ -64,14 +64,16 @@ def forecast_problem(
     readers, weights = [part.operator for part in parts], problem.matrix.weights[:, 0]
     sample = sample_rows(parts, readers, weights, prior, runner)
     prediction, form = predict(problem, b, sample, A.shape[0]), problem.outline
-    passes = expected_passes(prediction, form, options, rtol, A.shape)
+    passes = expected_passes(prediction, form, options, rtol, A, problem.settings.spare)
     seconds = seconds_of_passes(A, passes, runner, sample.parts if A is own else None)
     seconds += seconds_in_the_caller(problem, A, passes, b.shape[1])
     ready = A._passes(runner) if whole else problem.matrix.passes
     memory = peak_memory(A, passes * bool(form.rule), b.shape[1], ready.resident, ready.runner)
     if full is not None:
         row_error = own.error if isinstance(own, Compressed) else DEFAULT_TOL
-        demand = Demand(prediction, rtol, passes, form.squares, True, bool(options.outliers))
+        demand = Demand(
+            prediction, rtol, passes, passes, form.squares, True, bool(options.outliers)
+        )
         work = demand.work(min(row_error, MOST_ERROR / prediction.gain))
         seconds *= work.compressed_passes / passes
         passes = max(work.full_passes, 1)
@@ -119,12 +121,14 @@ def _time_products(A: Operator) -> float:
     return time.perf_counter() - started
 
 
-def seconds_in_the_caller(problem: Problem, A: Operator, passes: float, columns: int) -> float:
+def seconds_in_the_caller(
+    problem: Problem, A: Operator, passes: float, columns: int, *, compressed: bool = False
+) -> float:
     """The time of a solve's own arithmetic, beside its passes over a matrix as large as ``A``."""
     operators = [term.operator for term in problem.objective.terms]
     entries = sum(own.entries.nnz for own in operators if isinstance(own, Explicit))
     each = _AN_ITERATION + columns * (_A_NUMBER * sum(A.shape) + _A_PENALTY_ENTRY * entries)
-    if problem.outline.method != "direct":
+    if compressed or problem.outline.method != "direct":
         return float(passes * each)
     products = count_entries(A) ** 2 / max(A.shape) + min(A.shape) ** 3
     threads = problem.settings.runner.here.budget.threads

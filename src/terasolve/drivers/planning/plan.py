@@ -94,9 +94,13 @@ def make_plan(A: Operator, b: ArrayLike, given: Options) -> ExecutionPlan:
             Checkpoints(problem, options)
         candidates, sample = _sample(A, partition.parts, large, problem, options, root)
         prediction = predict(problem, checked_data(b, problem), sample, A.shape[0])
-        passes = expected_passes(prediction, problem.outline, options, rtol, A.shape)
-        may_refine = refinable or given.refine is not None
-        demand = Demand(prediction, rtol, passes, form.squares, may_refine, bool(options.outliers))
+        # Only the stated problem knows whether the rows themselves would be solved directly.
+        passes, iterations = (
+            expected_passes(prediction, own, options, rtol, A, problem.settings.spare)
+            for own in (problem.outline, form)
+        )
+        may_refine, outliers = refinable or given.refine is not None, bool(options.outliers)
+        demand = Demand(prediction, rtol, passes, iterations, form.squares, may_refine, outliers)
         evidence = Evidence(problem, sample, demand)
         storages |= _choose(storages, candidates, large, demand, room, root, fits=fits)
     chosen = tuple(storages.values())
@@ -210,6 +214,7 @@ def _sample(
     targets = stores.targets_of(parts, root, [at for one in read for at in one._origin.locations])
     settings = {"storage_options": root.options, "client": options.client, "memory": options.memory}
     weights, candidates = problem.matrix.weights[:, 0], {}
+    prior = None if problem.prior is None else problem.prior[:, 0]
     for part, target in zip(parts, targets, strict=True):
         if why_not_rows(part.operator):
             continue
@@ -218,9 +223,11 @@ def _sample(
         if part in large and not obstacle:
             stored = stores.earlier_compressed(target.compressed, part.operator, own_weights)
         copy = stores.earlier_copy(target.copy, part.operator)
-        candidates[part] = Candidate(part, target, own_weights, settings, obstacle, stored, copy)
+        has_prior = prior is not None and bool(prior[part.columns].any())
+        candidates[part] = Candidate(
+            part, target, own_weights, settings, obstacle, stored, copy, has_prior
+        )
     readers = [candidates[part].reader if part in candidates else part.operator for part in parts]
-    prior = None if problem.prior is None else problem.prior[:, 0]
     sample = sample_rows(parts, readers, weights, prior, problem.settings.runner)
     found = dict(zip(parts, sample.parts, strict=True))
     return {part: replace(own, sample=found[part]) for part, own in candidates.items()}, sample

@@ -12,6 +12,7 @@ from terasolve.drivers.outline import Outline
 from terasolve.drivers.planning.sampling import RowSample
 from terasolve.drivers.refine import SPARE_FORESEEN, SPARE_SEEN
 from terasolve.drivers.statement import Problem
+from terasolve.operators.operator import Operator
 from terasolve.solvers.choice import METHODS
 from terasolve.solvers.spectrum import Spectrum
 
@@ -30,8 +31,11 @@ _ITERATIONS = 0.17
 _LEAST_ITERATIONS = 8
 #: An objective that is not a sum of squares takes about so many times the passes.
 _NOT_SQUARES = 4
-#: The passes of a direct solve, and of a method that sketches the matrix.
-_DIRECT_PASSES, _SKETCH_PASSES = 3, 5
+#: A smoothing, or another penalty on an operator, takes about so many times the passes: 1.6 on
+#: gravity, 4 on T+ and under total variation, and 9 on N.
+_WITH_ROUGHNESS = 3
+#: The passes of a direct solve once it has its Gram matrix, and of a method that sketches.
+_CORRECTING_PASSES, _SKETCH_PASSES = 3, 5
 #: Dropping outliers takes about so many solves.
 OUTLIER_ROUNDS = 3
 #: No refinement is expected if the predicted model error is under this share of rtol.
@@ -110,18 +114,28 @@ def works_on_factors(form: Outline, options: Options) -> bool:
 
 
 def expected_passes(
-    prediction: Prediction, form: Outline, options: Options, rtol: float, shape: tuple[int, int]
+    prediction: Prediction, form: Outline, options: Options, rtol: float, A: Operator, spare: int
 ) -> int:
-    """How many passes the solve should make over the matrix that it works with."""
+    """How many passes a solve should make over a matrix like ``A``, with so many bytes to spare."""
     if form.method == "direct":
-        passes = _DIRECT_PASSES
+        passes = _CORRECTING_PASSES + _passes_for_gram_matrix(A, spare)
     elif works_on_factors(form, options):
         passes = _SKETCH_PASSES
     else:
-        passes = min(expected_iterations(prediction, rtol), 2 * min(shape))
+        passes = min(expected_iterations(prediction, rtol), 2 * min(A.shape))
         passes *= 1 if form.squares else _NOT_SQUARES
+        passes *= _WITH_ROUGHNESS if any(term.operator for term in form.terms) else 1
         passes = min(passes, options.max_iterations or passes) if not form.focusing else passes
     return passes * (OUTLIER_ROUNDS if options.outliers else 1)
+
+
+def _passes_for_gram_matrix(A: Operator, spare: int) -> int:
+    """One pass will do for plain rows that are short, or that fit in memory in double precision.
+    Otherwise unit vectors go through the matrix in batches, as in `solvers.hessian.entries`."""
+    m, n = A.shape
+    if not any(A._bases) and (n <= m or 16 * m * n <= spare):
+        return 1
+    return math.ceil(min(m, n) / max(1, spare // (64 * (m + n))))
 
 
 def expected_iterations(prediction: Prediction, rtol: float) -> int:

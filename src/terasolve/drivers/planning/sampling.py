@@ -14,10 +14,12 @@ import numpy as np
 
 from terasolve.arrays import Array, double_dtype, norm
 from terasolve.cluster.runner import Runner
+from terasolve.compression.operator import Compressed
 from terasolve.drivers.planning.parts import Part, count_entries
 from terasolve.operators.block import Block, RowRange
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.explicit import explicit_blocks
+from terasolve.operators.knowledge import split_prior
 from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Placed
 from terasolve.operators.sparse import SparseRows
@@ -90,24 +92,39 @@ def sample_rows(
     dtype = double_dtype(np.result_type(*dtypes))
     folded, image = np.zeros((rows.size, _FOLDED_LENGTH), dtype), np.zeros(rows.size, dtype)
     found: list[PartSample | None] = []
-    for part, (placed, where) in zip(parts, blocks, strict=True):
+    for part, reader, (placed, where) in zip(parts, readers, blocks, strict=True):
         pieces = _pieces(placed, rows - part.first_row)
         if not pieces:
             found.append(None)
             continue
-        own_prior = None if prior is None else prior[part.columns]
-        fold = functools.partial(_fold, 1 / weights[part.columns], own_prior, part.first_column)
+        own_weights = weights[part.columns]
+        known, rest = _split(
+            reader, None if prior is None else prior[part.columns], own_weights, runner
+        )
+        fold = functools.partial(_fold, 1 / own_weights, rest, part.first_column)
         done = where.map(fold, pieces, "sample")
         for piece, run in zip(pieces, done, strict=True):
             first = np.searchsorted(rows, part.first_row + piece.start)
             folded[first : first + len(run.folded)] += run.folded
-            image[first : first + len(run.folded)] += run.prior_image
+            image[first : first + len(run.folded)] += (
+                run.prior_image + known[piece.start : piece.stop]
+            )
         # The first runs may include compiling, and any may be delayed by other work.
         seconds = float(np.quantile([run.row_seconds for run in done], 0.25, method="lower"))
         roughness = np.median(np.concatenate([run.roughness for run in done]))
         size = float(np.mean([run.row_bytes for run in done]))
         found.append(PartSample(seconds, size, bool(roughness < _SMOOTH)))
     return RowSample(rows, folded, image, tuple(found))
+
+
+def _split(
+    reader: Operator, prior: Array | None, weights: Array, runner: Runner
+) -> tuple[Array, Array | None]:
+    """The exact image of a prior's constant, where compressed rows would spoil it; and the rest."""
+    if prior is None or not isinstance(reader, Compressed):
+        return np.zeros(reader.shape[0]), prior
+    image, rest = split_prior(reader, prior[:, None], weights[:, None], runner)
+    return image[:, 0], rest[:, 0]
 
 
 def _choose_runs(

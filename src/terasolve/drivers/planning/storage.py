@@ -17,6 +17,8 @@ from terasolve.drivers.planning.parts import Part, count_entries, is_thin
 from terasolve.drivers.planning.sampling import PartSample
 from terasolve.drivers.planning.stores import Targets, tol_of
 from terasolve.drivers.planning.tolerance import Demand, choose_tol
+from terasolve.operators.adding_sums import lacks_row_sums
+from terasolve.operators.knowledge import RowCost, knowledge_of
 from terasolve.operators.operator import Operator
 
 #: In memory, compressing takes as long as 20 to 40 passes, and its kernels may need compiling. It
@@ -56,12 +58,18 @@ class Candidate:
     #: What earlier calls left in the store, if it can be reused.
     stored: Compressed | None
     stored_copy: Operator | None
+    #: Whether the prior is other than 0 in its columns.
+    has_prior: bool
     sample: PartSample | None = None
 
     @property
     def reader(self) -> Operator:
-        """The operator to take sample rows from. A store spares the source."""
-        return self.stored_copy or self.stored or self.part.operator
+        """The operator to take sample rows from. A store spares the source.
+
+        Without its row sums, a compressed matrix's error on a large prior would pass for data.
+        """
+        usable = self.stored is not None and not (self.has_prior and lacks_row_sums(self.stored))
+        return self.stored_copy or (self.stored if usable else None) or self.part.operator
 
     @property
     def nbytes(self) -> float:
@@ -75,10 +83,9 @@ class Candidate:
     @property
     def is_local(self) -> bool:
         """Whether the rows are in memory or in local files, and not computed or fetched."""
-        origin = self.part.operator._origin
-        on_disk = bool(origin.locations) and all(place.is_local for place in origin.locations)
-        sources = (getattr(block, "source", None) for block in self.part.operator._blocks)
-        return origin.in_memory or (on_disk and not any(hasattr(s, "make_rows") for s in sources))
+        A = self.part.operator
+        computed = knowledge_of(A).row_cost is RowCost.COMPUTED
+        return not computed and all(place.is_local for place in A._origin.locations)
 
     @functools.cached_property
     def trial(self) -> Forecast:
@@ -255,7 +262,9 @@ class _Choice:
         """The part compressed at this tol, unless exact rows are about as quick."""
         rows, work, size = self._weighed, self.demand.work(tol), self.rows.size_at(tol)
         reason = f"its {format_bytes(rows.nbytes)} do not fit in memory"
-        reason = f"the solve would take about {work.passes:,} passes" if self.loaded else reason
+        reason = (
+            f"the solve would take about {self.demand.passes:,} passes" if self.loaded else reason
+        )
         storage = Storage(self.candidate.part, reason, tol, None, None, self.candidate, self.rows)
         if storage.reused_rows:
             # The blocks that were compressed from a copy are only recognised in that copy.
@@ -266,8 +275,8 @@ class _Choice:
         seconds = costs.compressing(rows) + costs.solving_compressed(rows, work, tol)
         copied = costs.copying(rows) + costs.compressing(rows, from_copy=True)
         copied += costs.solving_compressed(rows, work, tol, from_copy=True)
-        if work.passes <= _MOST_REPEATS:
-            exact = self.exact(f"{work.passes} passes over the rows themselves cost less")
+        if self.demand.passes <= _MOST_REPEATS:
+            exact = self.exact(f"{self.demand.passes} passes over the rows themselves cost less")
         else:
             exact = self.exact(f"sample rows would shrink only {rows.nbytes / size:.1f} times")
         shrinks_little = rows.nbytes < _LITTLE_SHRINKAGE * rows.compressed_bytes

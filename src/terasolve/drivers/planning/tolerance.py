@@ -21,7 +21,7 @@ TOLS = (2e-2, 1e-2, 5e-3, 2.5e-3, 1e-3, 5e-4, 2.5e-4, 1e-4)
 MOST_ERROR = 0.1
 #: The source is taken to be so many times slower than a typical one. A tol that is finer than need
 #: be costs little, while one more pass over a slow source can cost a great deal.
-_SLOW_SOURCE = 3
+_SLOW_SOURCE = 6
 #: A tol whose matrix stays loaded is preferred unless it takes over so many times as long.
 _FOR_STAYING_LOADED = 2.0
 #: A stored matrix is replaced by a finer one only if that takes under this share of the time.
@@ -39,6 +39,8 @@ class Demand:
     rtol: float
     #: The passes of a solve with the rows themselves.
     passes: int
+    #: The passes of a solve with compressed rows, which is never direct unless that was asked for.
+    iterations: int
     squares: bool
     refinable: bool
     outliers: bool
@@ -53,7 +55,7 @@ class Demand:
         steps = expected_refinements(error, self.rtol, squares=self.squares)
         # Each round judges the rows by one more pass over the best matrix there is.
         full_passes = OUTLIER_ROUNDS * (steps + self.refinable) if self.outliers else steps
-        return Work(self.passes, full_passes, steps)
+        return Work(self.iterations, full_passes, steps)
 
     def allows(self, tol: float) -> bool:
         """Whether rows this rough can lead to rtol."""
