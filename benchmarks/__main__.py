@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import DOCS
+from benchmarks.harness import DOCS, table_row
 
 #: Each name is a marked table in a page, and the function that yields its lines.
 SUITE = {
@@ -20,6 +20,7 @@ SUITE = {
     "sparse-rows": "compressing.sparse_rows",
     "solve": "solving.against_lsqr",
     "in-memory": "solving.in_memory",
+    "model-errors": "model_errors.model_errors",
     "products": "products.products",
     "starting": "starting.starting",
     "scaling": "scaling.scaling",
@@ -38,6 +39,7 @@ SUITE = {
 }
 #: These take minutes to an hour each, so they run only when they are named.
 BIG = {
+    "plans": "plans.plans",
     "terabyte": "terabyte.terabyte",
     "from-disk": "from_disk.from_disk",
     "paper-width": "wide.paper_width",
@@ -55,11 +57,11 @@ def run_here(name, folder):
     module, function = {**SUITE, **BIG}[name].split(".")
     rows = ["| work | terasolve | beside | result | target |", "|---|---|---|---|---|"]
     for line in getattr(importlib.import_module(f"benchmarks.{module}"), function)(folder):
-        target = line.target + ("" if line.met in (None, True) else ", **missed**")
-        rows.append(f"| {line.work} | {line.ours} | {line.peer} | {line.result} | {target} |")
-        print(rows[-1], flush=True)
-    if rows[2].startswith("| `method=`"):  # A table with headings of its own.
-        rows[0] = rows.pop(2)
+        print(table_row(line), flush=True)
+        if line.heading:
+            rows[0] = table_row(line)
+        else:
+            rows.append(table_row(line))
     pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     for page in DOCS.glob("*.md"):
         page.write_text(pattern.sub(lambda m: "\n".join([m[1], *rows, "", m[2]]), page.read_text()))

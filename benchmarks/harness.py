@@ -25,6 +25,14 @@ class Line:
     result: str
     target: str = ""
     met: bool | None = None
+    #: Whether it takes the place of the usual headings.
+    heading: bool = False
+
+
+def table_row(line):
+    """The line in Markdown."""
+    target = line.target + ("" if line.met in (None, True) else ", **missed**")
+    return f"| {line.work} | {line.ours} | {line.peer} | {line.result} | {target} |"
 
 
 def at_least(work, ours, peer, ratio, target, what="faster"):

@@ -38,7 +38,8 @@ def solvers(folder):
         (ts.problems.classic("shaw", 200), 40),
         (ts.problems.gridded_survey(scale=2), 100),
     ]
-    yield Line("`method=`", "shaw: error", "passes, time", "gravity: error", "passes, time")
+    headings = "`method=`", "shaw: error", "passes, time", "gravity: error", "passes, time"
+    yield Line(*headings, heading=True)
     for method, options in SOLVERS.items():
         cells = []
         for p, length in problems:

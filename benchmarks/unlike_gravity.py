@@ -124,7 +124,7 @@ def workload_E(folder, size=1.0, seed=0):
     weights = np.sqrt(np.linalg.norm(K, axis=0))
     weights /= weights.max()
     K /= weights
-    damping = _discrepancy_damping(K, (b - background * J.sum(axis=1)) / sigma)
+    damping = discrepancy_damping(K, (b - background * J.sum(axis=1)) / sigma)
     A = ts.open_matrix(path, grid=grid)
     options = {"sigma": sigma, "damping": damping, "weights": weights, "prior": background}
     return Workload("E", A, b, options, true, (J,))
@@ -180,7 +180,7 @@ def _resistivity_jacobian(edges, lines, background):
     return J.reshape(len(J), upward.size - 1, -1)[:, ::-1].reshape(len(J), -1)
 
 
-def _discrepancy_damping(K, d):
+def discrepancy_damping(K, d):
     """The damping at which the minimum of ‖K z − d‖² + damping ‖z‖² has χ² = 1."""
     squares, vectors = np.linalg.eigh(K @ K.T)
     squares, along = np.maximum(squares, 0), vectors.T @ d
