@@ -208,10 +208,10 @@ def test_a_job_and_a_command_plan_too(case, capsys):
 @pytest.mark.parametrize("phase", [1, 1j])
 def test_a_kept_basis_saves_passes_at_a_given_damping(case, monkeypatch, phase):
     _, _, dense, b, terms = case
-    terms |= {"method": "iterative"}
-    kept = ts.solve(phase * dense, phase * b, damping=2, rtol=1e-4, **terms)
+    options = {"damping": 2, "rtol": 1e-4, "method": "iterative", **terms}
+    kept = ts.solve(phase * dense, phase * b, **options)
     monkeypatch.setattr(sweep, "_LEAST_BYTES", np.inf)
-    plain = ts.solve(phase * dense, phase * b, damping=2, rtol=1e-4, **terms)
+    plain = ts.solve(phase * dense, phase * b, **options)
     assert kept.converged
     assert distance(kept.x, tikhonov(dense, b, 2, **terms)) < 1e-4
     assert kept.passes < 0.9 * plain.passes
