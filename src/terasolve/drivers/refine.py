@@ -38,6 +38,8 @@ SPARE_SEEN, SPARE_FORESEEN = 3, 1.5
 _SLOWEST = 0.9
 #: A pass is slow if it leaves this share of the error.
 _SLOW = 0.1
+#: The moves tell the error while the operator's squared error is under this share of the curvature.
+_ROUGHEST = 0.1
 #: The most rows that are taken whole from the full matrix.
 _MOST_ROWS = 1024
 #: A rate is wanted to a factor, not to digits.
@@ -57,14 +59,18 @@ def refinements(
     inner = Goal(0.3 * goal.rtol, max(goal.max_iterations, 1000), CORRECTION_SHARE)
     squares, start = not features(objective) & NOT_QUADRATIC, (objective, now)
     room, exact = solver.settings.spare // 8, Goal(goal.rtol, inner.max_iterations)
-    heavy, slow = _HeavyRows(objective, room), False
+    # The last is the length of the operator's error along the latest unit multiplier.
+    heavy, slow, roughness = _HeavyRows(objective, room), False, 0.0
 
     def measure(z: Array, y: Array) -> tuple[Array, Array]:
         (image, back), (own_image, own_back) = full.both(z, y), base.both(z, y)
+        nonlocal roughness
+        roughness = norm(back[:, -1] - own_back[:, -1])
         return image - own_image, back - own_back
 
     while True:
         objective = corrected(objective, now, measure, room, heavy.next(slow=slow))
+        least = now.curvature.least if now.curvature else 0.0
         now, checked = replace(now, history=[], settled=False, curvature=None), None
         if not squares:
             # The operator is exact at the very point that was measured, so it is judged there.
@@ -86,12 +92,14 @@ def refinements(
             foresee = not history and 2 * moved**2 <= goal.rtol < moved and not heavy.count
             if foresee and isinstance(solver, Iterative):
                 rate = _foreseen_rate(solver, *start)
-            if (error := _error_after(moved, last, rate)) <= goal.rtol:
+            unseen = _unseen_error(objective, now, new, roughness, least)
+            if (error := max(_error_after(moved, last, rate), unseen)) <= goal.rtol:
                 new, checked = certified_minimum(solver, objective, exact, replace(new, history=[]))
                 moved = norm(new.z - now.z) / (norm(new.z) or 1.0)
-                error = max(_error_after(moved, last, rate), checked.error)
+                error = max(_error_after(moved, last, rate), unseen, checked.error)
         history.append((objective.chi2(new.residual), error))
-        certificate, slow = Certificate(error, goal.rtol), moved > _SLOW * (last or 1.0)
+        certificate = Certificate(error, goal.rtol)
+        slow = moved > _SLOW * (last or 1.0) or (squares and error > 10 * moved)
         now, last = replace(new, error=error, history=history), moved
         yield now, objective, certificate
         # No more passes over the full matrix will help a solver that has stopped gaining.
@@ -108,6 +116,25 @@ def _error_after(moved: float, last: float, foreseen: float | None) -> float:
     # Where the moves shrink slowly, those to come add up to more than the last.
     shrinking = min(moved / last, _SLOWEST) if last else 0.0
     return moved * max(min(1.0, rate), shrinking / (1 - shrinking))
+
+
+def _unseen_error(
+    objective: Objective, before: Iterate, after: Iterate, roughness: float, least: float
+) -> float:
+    """The error that may be left though the model has hardly moved, if the operator is very rough.
+
+    An operator whose error outweighs the least curvature is stiffer than the full matrix, so its
+    moves are too short. The change of the residual then tells what is left of the gradient.
+    ``least`` is that operator's own least curvature, where it is known.
+    """
+    z, size = after.z, norm(after.z) or 1.0
+    held = sum(t.weight * np.vdot(z, t.gram(z)).real for t in objective.terms if t.squared)
+    curvature = max(float(held) / size**2, least)
+    if roughness**2 <= _ROUGHEST * curvature:
+        return 0.0
+    changed = norm(after.residual - before.residual)
+    relative = changed / max(norm(after.residual), 1e-8 * norm(objective.d), 1e-300)
+    return min(roughness * changed / (curvature * size) if curvature else np.inf, 10 * relative)
 
 
 class _HeavyRows:
@@ -128,7 +155,9 @@ class _HeavyRows:
 
     def next(self, *, slow: bool) -> Array:
         """The rows for the next pass: all the heavy ones, and more while refinement is slow."""
-        wanted = 2 * self.count + 16 if slow and self.count else self._heavy
+        # Rows that are all alike help only if nearly all of them can be taken.
+        helps = self.count or self._order.size <= self._most
+        wanted = 2 * self.count + 16 if slow and helps else self._heavy
         rows = self._order[self.count : min(wanted, self._most)]
         self.count, self.rounds = self.count + rows.size, self.rounds + bool(rows.size)
         return rows

@@ -9,6 +9,8 @@ from terasolve.operators.maps import LinearMap
 
 #: Eigenvalues of a Gram matrix under this share of the largest are rounding errors.
 _LOST = 1e-13
+#: The same for singular values, and the range of them within which Kᴴ K V gives Kᴴ U accurately.
+_NULL, _NARROW = 1e-14, 1e-5
 #: Vectors and passes that measure what the sketch leaves out. They fall short by up to a fifth.
 _PROBES, _PROBE_PASSES, _SPARE = 8, 4, 1.25
 
@@ -25,17 +27,23 @@ class DataSketch:
 
     @classmethod
     def of(cls, K: LinearMap, start: Array, rounds: int, rng: np.random.Generator) -> "DataSketch":
-        """By subspace iteration from these data vectors, in rounds + 5 passes."""
+        """By subspace iteration from these data vectors, in about rounds + 5 passes."""
         W = K.adjoint(start)
         for _ in range(rounds):
-            V = _orthonormal(W)
+            V = _orthonormal(W if W.size else np.ones((len(W), 1)))
             del W
             images, backs = K.fused(V)
             U, s, Vt = np.linalg.svd(images, full_matrices=False)
-            kept = s > _LOST**0.5 * s.max(initial=0)
-            W = backs @ (adjoint_of(Vt[kept]) / s[kept])
+            kept = s > _NULL * s.max(initial=0)
+            if s[kept].min(initial=np.inf) >= _NARROW * s.max(initial=0):
+                W = backs @ (adjoint_of(Vt[kept]) / s[kept])
+            else:
+                W = K.adjoint(np.ascontiguousarray(U[:, kept]))
             del backs
-        probes, floor = rng.standard_normal((len(V), _PROBES)), _LOST * s.max(initial=0) ** 2
+        probes, floor = (
+            rng.standard_normal((len(V), _PROBES)),
+            (100 * _NULL * s.max(initial=0)) ** 2,
+        )
         for _ in range(_PROBE_PASSES if kept.sum() < min(K.shape) else 0):
             for _ in range(2):
                 probes = _orthonormal(probes - V @ (adjoint_of(V) @ probes))
@@ -53,6 +61,9 @@ def _orthonormal(columns: Array) -> Array:
         kept = values > _LOST * values[-1]
         if not kept.any():
             return columns[:, :1]
+        if not kept.all():
+            # Heavy rows make the columns nearly parallel, and the others' part must not be lost.
+            return np.linalg.qr(columns)[0]
         columns = columns @ (vectors[:, kept] / np.sqrt(values[kept]) / lengths[:, None])
         if values[kept][0] > 1e-6 * values[-1]:
             break

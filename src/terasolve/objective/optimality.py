@@ -32,7 +32,7 @@ _UNOPPOSED = 1e-6
 _EXACT_FIT, _OF_SIGMA, _ROUNDING = 1e-6, 0.01, 1e-11
 #: The objective can fall by at most 2 ‖g‖ ‖z − z*‖. That distance is taken to be this share of ‖z‖
 #: or less, which held the objective within rtol on the stiff mixes of the tests.
-_DISTANCE = 0.1
+_DISTANCE = 0.3
 #: In the size of an objective, no row counts as more than so many times the ninth decile of its
 #: term's rows, and no term of a few rows as more than so many times the rest.
 _MOST_DOMINANT = 10.0
@@ -215,7 +215,9 @@ def _slack(term: Term, r: Array, y: Array, size: float) -> float:
     outside = norm(r - term.loss.nearest(r, 1.0)) / (norm(r) or 1.0) if term.loss.hard else 0.0
     if not steepest:
         return outside
-    stiffness = steepest**2 / size
+    stiffness = steepest * (steepest / size)
+    if not 0 < stiffness < math.inf:
+        return math.inf
     apart = r - term.loss.nearest(r + y / stiffness, term.weight / stiffness)
     return max(outside, 2 * steepest * norm(apart) / size)
 

@@ -141,7 +141,8 @@ class _Path:
             now.error = max(now.error, min(gap / size, 1.0))
             return now
         found = optimality(objective, model, residual, back, multipliers)
-        now.error, self._least_gap = found.residual, _LEAST_GAP * rtol * found.size
+        size = min(found.size, objective.value(self._z, own))
+        now.error, self._least_gap = found.residual, _LEAST_GAP * rtol * size
         self.near = gap <= 10 * self._least_gap and length > 0.9
         return now
 

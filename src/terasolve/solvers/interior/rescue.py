@@ -29,14 +29,16 @@ class Rescued(Solver):
         """As `minimise`, by its own steps alone."""
         raise NotImplementedError
 
-    def may_hand_over(self) -> bool:
+    def may_hand_over(self, objective: Objective) -> bool:
+        """Whether Newton steps may take over."""
         return True
 
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
         if self.successor is None:
             done = len(start.history) if start else 0
             most = min(done + self._budget(objective), goal.max_iterations - _LEAST_LEFT)
-            if most < done + _LEAST_LEFT or np.isinf(self._budget(objective)):
+            alone = most < done + _LEAST_LEFT or np.isinf(self._budget(objective))
+            if alone or not self.may_hand_over(objective):
                 return self.iterate(objective, goal, start)
             start = self.iterate(objective, replace(goal, max_iterations=int(most)), start)
             if start.settled:
@@ -45,12 +47,13 @@ class Rescued(Solver):
         return InteriorPoint(self.settings).minimise(objective, goal, start)
 
     def try_harder(self, objective: Objective) -> None:
-        if np.isfinite(exact_seconds(objective, self.settings) + self._budget(objective)):
+        affordable = np.isfinite(exact_seconds(objective, self.settings) + self._budget(objective))
+        if affordable and self.may_hand_over(objective):
             self.successor = InteriorPoint
 
     def _budget(self, objective: Objective) -> float:
         """The iterations that cost as much as the Newton steps would."""
-        if not (self.may_hand_over() and has_barriers(objective)):
+        if not has_barriers(objective):
             return np.inf
         seconds = USUAL_STEPS * exact_seconds(objective, self.settings)
         worth = seconds / (pass_seconds(objective.K) + self.overhead)

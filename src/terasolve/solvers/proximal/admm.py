@@ -22,6 +22,7 @@ from terasolve.lowrank.nystrom import DataSketch
 from terasolve.objective.features import CONCAVE, NOT_QUADRATIC, QUADRATIC
 from terasolve.objective.optimality import Optimality, optimality
 from terasolve.objective.terms import Objective
+from terasolve.solvers.hessian.lengths import Lengths
 from terasolve.solvers.interior.rescue import Rescued
 from terasolve.solvers.solver import Goal, Iterate
 
@@ -35,6 +36,10 @@ _RELAXATION = 1.7
 _FEWEST_INNER, _MOST_INNER, _MOST_STEPS = 4, 64, 16
 #: Those iterations grow in number while their terms make this share of the optimality residual.
 _LAGGING = 0.2
+#: The first step goes by the largest eigenvalue, unless that is so many times the sketch's median.
+_MOST_DOMINANT = 1e4
+#: Beyond this `Lengths.unevenness`, it failed on a tenth of the stiff mixes of the tests.
+_TOO_UNEVEN = 1e7
 
 
 @dataclass(frozen=True)
@@ -64,11 +69,17 @@ class Admm(Rescued):
     _sketch: DataSketch | None = None
     _tau, _nu, _inner_steps = 0.0, 1.0, 10.0
 
+    _unevenness: float | None = None
     overhead = 1e-3
 
-    def may_hand_over(self) -> bool:
+    def may_hand_over(self, objective: Objective) -> bool:
+        """If it was asked for, then only where heavy rows would keep it from converging at all."""
         given = self.settings
-        return not (given.method_named or given.coupling or given.inner or given.preconditioner)
+        if not (given.method_named or given.coupling or given.inner or given.preconditioner):
+            return True
+        if self._unevenness is None:
+            self._unevenness = Lengths.of(objective.K, objective.d[:, :0], given.spare).unevenness
+        return self._unevenness > _TOO_UNEVEN
 
     def iterate(self, objective: Objective, goal: Goal, start: Iterate | None) -> Iterate:
         sketch = self._sketch = self._sketched(objective)
@@ -78,10 +89,14 @@ class Admm(Rescued):
         image, back = objective.K.both(begun.z, y)
         v = objective.loss.nearest(image - objective.d + self._nu * y, self._nu)
         point = new = mark = _Point(begun.z, v if start else 0 * v, y, image - objective.d, back)
+        start_residual = point.residual
         proximal = _Proximal(objective, begun.multipliers)
         now = Iterate(begun.z, point.residual, history=list(begun.history))
         if not self._tau:
             largest = sketch.floor + sketch.squares.max(initial=0)
+            # A few heavy rows are not to set the step for all the others.
+            middle = sketch.floor + (np.median(sketch.squares) if sketch.squares.size else 0)
+            largest = min(largest, max(_MOST_DOMINANT * middle, 1e-12 * largest))
             self._tau = 1 / (self.settings.coupling or largest / 10)
         steps, due, first, best, mean, taken, since = 0, 5, 0.0, (np.inf, 0), point, 0, 0
         while True:
@@ -92,6 +107,11 @@ class Admm(Rescued):
             now.error = found.residual if found.bounds_error else _first_order(found)
             first = first or now.error
             tolerance = goal.tolerance(new.z, start) if found.bounds_error else goal.share_of(first)
+            if not norm(new.residual) < 1e30 * (norm(start_residual) + norm(objective.d) + 1):
+                # Rounding has made the steps diverge, so the start is the best that there is.
+                return replace(
+                    now, z=begun.z, residual=start_residual, multipliers={}, settled=False
+                )
             best = (now.error, steps) if now.error < 0.9 * best[0] else best
             if goal.record(now, objective, tolerance) or steps > 2 * best[1] + 5000:
                 return now
