@@ -40,6 +40,8 @@ _SLOWEST = 0.9
 _SLOW = 0.1
 #: The moves tell the error while the operator's squared error is under this share of the curvature.
 _ROUGHEST = 0.1
+#: With no penalty to go by, the error is taken to be so many times the residual's relative change.
+_UNKNOWN_GAIN = 1e3
 #: The most rows that are taken whole from the full matrix.
 _MOST_ROWS = 1024
 #: A rate is wanted to a factor, not to digits.
@@ -128,13 +130,16 @@ def _unseen_error(
     ``least`` is that operator's own least curvature, where it is known.
     """
     z, size = after.z, norm(after.z) or 1.0
-    held = sum(t.weight * np.vdot(z, t.gram(z)).real for t in objective.terms if t.squared)
-    curvature = max(float(held) / size**2, least)
+    # A heavy penalty on a few cells says nothing of the curvature in the others.
+    broad = [t for t in objective.terms if t.squared and 2 * len(t.residual(z)) > len(z)]
+    held = sum(t.weight * norm(replace(t, target=None).residual(z)) ** 2 for t in broad)
+    curvature = held / size**2 if broad else least
     if roughness**2 <= _ROUGHEST * curvature:
         return 0.0
     changed = norm(after.residual - before.residual)
-    relative = changed / max(norm(after.residual), 1e-8 * norm(objective.d), 1e-300)
-    return min(roughness * changed / (curvature * size) if curvature else np.inf, 10 * relative)
+    if broad:
+        return roughness * changed / (curvature * size) if curvature else np.inf
+    return _UNKNOWN_GAIN * changed / max(norm(after.residual), 1e-6 * norm(objective.d), 1e-300)
 
 
 class _HeavyRows:

@@ -194,6 +194,7 @@ def _solution(problem: Problem, given: Options, outcome: Outcome) -> Solution:
         truncation=int(weights.get("truncation", 0)) or None,
         drift=now.drift,
         nuisance=outcome.nuisance,
+        weights=None if given.weights is None else problem.matrix.weights[:, 0],
         method=outcome.method or problem.outline.method,
         penalties=tuple(
             replace(penalty, weight=weights.get(f"penalties[{number}]", 0.0))

@@ -80,7 +80,8 @@ class Problem:
             return nothing, np.zeros((self.matrix.shape[1], 1))
         # A plan made its matrix from the full one, so the sums of either serve.
         known = self.matrix if self.sparing else self.best
-        image, rest = split_prior(known.operator, self.prior, self.matrix.weights)
+        runner = self.settings.runner
+        image, rest = split_prior(known.operator, self.prior, self.matrix.weights, runner)
         return (nothing, self.prior) if rest.any() and known is not self.best else (image, rest)
 
     def for_data(self, b: Array, d: Array) -> "Problem":

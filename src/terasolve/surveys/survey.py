@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from terasolve import checks
 from terasolve.arrays import Array
+from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.forecast import Forecast
 from terasolve.cluster.runner import LocalRunner
 from terasolve.drivers.arguments import Reader
@@ -26,6 +27,7 @@ from terasolve.opening import open_matrix
 from terasolve.operators.knowledge import knowledge_of
 from terasolve.operators.operator import Operator
 from terasolve.problems.geometry import points
+from terasolve.problems.gridded import check_fft_memory
 from terasolve.problems.scattered import is_quicker
 from terasolve.problems.survey import cell_sizes, depth_weights, ground_between
 from terasolve.spaces.grid import Grid, GridLike
@@ -220,6 +222,9 @@ class Survey(Described):
         If the matrix is by FFT, ``rtol`` is 1e-3 by default. A smaller one, or ``refine=True``,
         refines the model against the true rows. A dry run returns a `Forecast`.
         """
+        if "A" not in vars(self) and self._may_interpolate:
+            runner = choose_runner(options.get("client"), options.get("memory"))
+            check_fft_memory(self.stations, self.grid, self._fft, runner, self._physics.properties)
         result = solve(self.A, self.b, dry_run=dry_run, **self._options(options))
         if isinstance(result, Solution):
             check_piling(result.x, self._prior(options), self.grid, self.stations)
