@@ -11,6 +11,8 @@ from terasolve.operators.maps import LinearMap
 _PROBES = 8
 #: A row or a column is heavy if its squared length is so many times that of an ordinary one.
 HEAVY = 1e3
+#: An iteration works through an unevenness of up to this factor by itself.
+EVEN = 1e5
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Lengths:
         for first in range(0, _PROBES, at_once):
             z, y = (rng.standard_normal((size, at_once)).astype(dtype) for size in (n, m))
             y = outside(y, known)
-            found, backs = K.both(z, y) if at_once > 1 else (K.forward(z), K.adjoint(y))
+            found, backs = K.both(z, y)
             images[:, first : first + at_once] = outside(found, known)
             columns += np.sum(np.abs(backs) ** 2, axis=1, keepdims=True) / _PROBES
         rows = np.mean(np.abs(images) ** 2, axis=1, keepdims=True)

@@ -11,9 +11,10 @@ import numpy as np
 
 from terasolve.arrays import Array
 from terasolve.objective.terms import Objective, Term
+from terasolve.operators.maps import LinearMap
 from terasolve.solvers.hessian import entries
 from terasolve.solvers.hessian.costs import DENSE_RATE, pass_seconds
-from terasolve.solvers.hessian.lengths import HEAVY, Lengths
+from terasolve.solvers.hessian.lengths import EVEN, HEAVY, Lengths
 from terasolve.solvers.hessian.low_rank import LowRankInverse, RowSpaceInverse, more_directions
 from terasolve.solvers.hessian.sparse import (
     FEW_ROWS,
@@ -26,8 +27,6 @@ from terasolve.solvers.hessian.sparse import (
 from terasolve.solvers.hessian.square import SquareInverse, square_seconds
 from terasolve.solvers.solver import Settings
 
-#: An iteration sees through an unevenness of up to this factor by itself.
-_EVEN = 1e5
 #: Sparse penalties are inverted if their diagonal is so many times the damping.
 _WORTH_INVERTING = 10.0
 #: A damping under this share of the largest curvature is lost even in a QR factorization.
@@ -87,7 +86,7 @@ class Preconditioning:
         #: Orthonormal vectors of the misfit's residual, and of penalties that are not sparse.
         self._directions: dict[str, Array] = {}
         self._largest = np.inf
-        self._lengths: tuple[tuple[object, ...], Lengths] | None = None
+        self._lengths: tuple[LinearMap, Array | None, Lengths] | None = None
         self._made: tuple[tuple[object, ...], Preconditioner | None] | None = None
 
     def of(self, objective: Objective) -> Preconditioner | None:
@@ -99,20 +98,17 @@ class Preconditioning:
         return self._made[1]
 
     def lengths(self, objective: Objective) -> Lengths:
-        """Of the matrix's rows and columns. A small correction to it leaves them as they were."""
-        K, units = objective.K, objective.K.matrix
-        known = self._directions.get("misfit", objective.d[:, :0])
-        key = units.precision, units.weights, self._directions.get("misfit")
-        kept = self._lengths and all(a is b for a, b in zip(self._lengths[0], key, strict=True))
-        if self._lengths is None or not kept or len(self._lengths[1].columns) != K.shape[1]:
-            self._lengths = key, Lengths.of(K, known, self._settings.spare)
-        return self._lengths[1]
+        """The lengths of the matrix's rows and columns, beside the directions found so far."""
+        K, known = objective.K, self._directions.get("misfit")
+        if self._lengths is None or self._lengths[0] is not K or self._lengths[1] is not known:
+            found = objective.d[:, :0] if known is None else known
+            self._lengths = K, known, Lengths.of(K, found, self._settings.spare)
+        return self._lengths[2]
 
     def hidden_range(self, objective: Objective) -> float:
         """The factor by which the eigenvalues that an iteration sees may overstate the least one.
 
         While heavy rows or penalties take up the gradient, nothing shows of the other directions.
-        It is 1 if there are none that the preconditioner leaves.
         """
         if self.exact:
             return 1.0
@@ -125,7 +121,7 @@ class Preconditioning:
                 none = np.zeros((term.operator.shape[0], 0), objective.d.dtype)
                 own = Lengths.of(term.operator, none if found is None else found, 0)
                 factor = max(factor, term.weight * float(own.rows.max()) / lengths.ordinary_row)
-        return factor if factor > _EVEN else 1.0
+        return factor
 
     def gram(self, objective: Objective) -> Array:
         """Kᴴ K, which is formed once for each matrix."""
@@ -185,7 +181,7 @@ class Preconditioning:
         # Applying the directions should not take much longer than the passes that they save.
         most = 10 * max(pass_seconds(objective.K), 1e-3) / (4e-9 * objective.K.shape[1])
         wanted = min(wanted, max(int(most), 4 * _FIRST_RANK) - held)
-        gaining = largest * _LEAST_GAIN <= self._largest or lengths.unevenness > _EVEN
+        gaining = largest * _LEAST_GAIN <= self._largest or lengths.unevenness > EVEN
         if wanted < 1 or (held and not gaining):
             return False
         known = self.of(objective)
@@ -224,7 +220,7 @@ class Preconditioning:
                 return None
             return Preconditioner(RowSpaceInverse(rows, complete=self.exact), *[self.exact] * 2)
         added = self._added_diagonal(objective, penalties, squares)
-        base = sparse_inverse(penalties, added, settings.spare // 2)
+        base = sparse_inverse(penalties, added, objective.K.matrix, settings.spare // 2)
         under = base.exact and (self.exact or not np.any(added))
         if rows.size:
             return Preconditioner(LowRankInverse(base, rows), under, self.exact and under)
@@ -258,11 +254,13 @@ class Preconditioning:
             ordinary = float(np.quantile(squares[squares > 0], 0.25)) * m / n
             return _RAISED * min(ordinary, float(np.quantile(own[own > 0], 0.1)))
         columns = self.lengths(objective).columns
-        if penalties.sparse or m >= n or not penalties.diagonal.all():
+        if m >= n:
             return columns
-        # In a wide matrix most directions meet only the damping, and a diagonal would spread them.
+        # In a wide matrix, many mixtures of columns meet only their damping, and a diagonal would
+        # spread those eigenvalues. It is kept for cells that are smoothed, undamped or very heavy.
+        smoothed = penalties.whole_diagonal() > penalties.diagonal
         heavy = columns > HEAVY * np.median(columns + penalties.diagonal)
-        return np.where(heavy, columns, 0.0)
+        return np.where(smoothed | heavy | (penalties.diagonal == 0), columns, 0.0)
 
 
 def _sketched(penalties: Penalties) -> list[Term]:

@@ -9,9 +9,11 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
-from terasolve.arrays import Array, Sparse
+from terasolve.arrays import Array, DType, Sparse
 from terasolve.objective.terms import Objective, Term
-from terasolve.operators.maps import Explicit
+from terasolve.operators.maps import Explicit, Matrix
+from terasolve.solvers.hessian import cosine
+from terasolve.spaces.grid import Grid
 
 Inverse: TypeAlias = Callable[[Array], Array]
 
@@ -23,6 +25,8 @@ _MOST_PER_ROW = 40
 _SHIFT = 1e-14
 #: A sparse LU is used up to so many operations, which take about a second. Multigrid beyond.
 _MOST_OPERATIONS = 4e9
+#: Up to so many columns a sparse LU is tried before cosine transforms, since it is exact.
+_FEW_COLUMNS = 5000
 #: The bytes that multigrid needs while it is set up, for each entry of the matrix.
 _MULTIGRID_BYTES = 60
 
@@ -90,34 +94,33 @@ class SparseInverse:
     #: Whether ``apply`` is the inverse to rounding, and whether B is only its diagonal.
     exact: bool
     is_diagonal: bool = False
-    #: The nominal seconds that it took to make, and that it takes for each vector.
-    setup_seconds: float = 0.0
-    seconds: float = 0.0
 
     @classmethod
     def of_diagonal(cls, diagonal: Array, *, exact: bool = True) -> "SparseInverse":
         return cls(lambda gradient: gradient / diagonal, diagonal, exact, is_diagonal=True)
 
 
-def sparse_inverse(penalties: Penalties, added: Array | float, room: int) -> SparseInverse:
-    """The best inverse that fits in ``room`` bytes, of the penalties plus an ``added`` diagonal."""
+def sparse_inverse(
+    penalties: Penalties, added: Array | float, units: Matrix, room: int
+) -> SparseInverse:
+    """The best inverse that fits in ``room`` bytes, of the penalties plus an ``added`` diagonal.
+
+    ``units`` is the user's matrix, whose grid and weights the penalties refer to.
+    """
     diagonal = penalties.whole_diagonal() + added
     diagonal[diagonal <= 0] = diagonal.max() or 1.0
     if not penalties.sparse:
         return SparseInverse.of_diagonal(diagonal)
-    parts = [entries_of_term(term) for term in penalties.sparse]
+    parts = [(term.weight, term.operator.entries) for term in penalties.sparse]  # type: ignore[union-attr]
     # On a grid, about half of the products in a Gram matrix fall on the same entry as another.
-    entries = (
-        sum(np.sum(np.diff(part.indptr).astype(float) ** 2) for part in parts if part is not None)
-        / 2
-    )
-    if _MULTIGRID_BYTES * entries > room:
-        return SparseInverse.of_diagonal(diagonal, exact=False)
-    grams = (
-        t.weight * (L.conj().T @ L)
-        for t, L in zip(penalties.sparse, parts, strict=True)
-        if L is not None
-    )
+    entries = sum(np.sum(np.diff(part.indptr).astype(float) ** 2) for _, part in parts) / 2
+    fits = _MULTIGRID_BYTES * entries <= room
+    if not (fits and len(diagonal) <= _FEW_COLUMNS):
+        if found := _by_cosines(penalties, added, diagonal, units, room):
+            return found
+        if not fits:
+            return SparseInverse.of_diagonal(diagonal, exact=False)
+    grams = (weight * (part.conj().T @ part) for weight, part in parts)
     matrix = scipy.sparse.csr_array(sum(grams, scipy.sparse.eye_array(len(diagonal))))
     matrix.setdiag((1 + _SHIFT) * diagonal[:, 0])
     operations, fill = _cost_of_factoring(matrix)
@@ -125,10 +128,27 @@ def sparse_inverse(penalties: Penalties, added: Array | float, room: int) -> Spa
         factors = scipy.sparse.linalg.splu(
             matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
         )
-        apply = _for_any_vectors(factors.solve, matrix)
-        return SparseInverse(apply, diagonal, True, False, operations / 4e9, 1e-9 * factors.nnz)
-    apply = _for_any_vectors(_multigrid(matrix), matrix)
-    return SparseInverse(apply, diagonal, False, False, 3e-7 * matrix.nnz, 1e-8 * matrix.nnz)
+        return SparseInverse(_for_any_vectors(factors.solve, matrix.dtype), diagonal, exact=True)
+    return SparseInverse(_for_any_vectors(_multigrid(matrix), matrix.dtype), diagonal, exact=False)
+
+
+def _by_cosines(
+    penalties: Penalties, added: Array | float, diagonal: Array, units: Matrix, room: int
+) -> SparseInverse | None:
+    """The inverse by cosine transforms, if the penalties are a real smoothing on a whole grid."""
+    grid = units.operator.grid.parts[0]
+    real = all(term.operator.entries.dtype.kind == "f" for term in penalties.sparse)  # type: ignore[union-attr]
+    if not (isinstance(grid, Grid) and real and len(diagonal) == len(units.weights)):
+        return None
+    if cosine.VECTORS * diagonal.nbytes > room or not np.isfinite(units.weights).all():
+        return None
+
+    def smoothing(z: Array) -> Array:
+        return sum((term.weight * term.gram(z) for term in penalties.sparse), np.zeros((1, 1)))
+
+    beside = penalties.diagonal + added
+    found = cosine.CosineInverse.of(grid, smoothing, units.weights, beside, diagonal)
+    return found and SparseInverse(_for_any_vectors(found, diagonal.dtype), diagonal, exact=False)
 
 
 def _cost_of_factoring(matrix: Sparse) -> tuple[float, float]:
@@ -163,13 +183,13 @@ def _multigrid(matrix: Sparse) -> Inverse:
     return lambda vectors: np.column_stack([cycle @ vector for vector in vectors.T])
 
 
-def _for_any_vectors(solve: Inverse, matrix: Sparse) -> Inverse:
+def _for_any_vectors(solve: Inverse, dtype: DType) -> Inverse:
     """A real solver takes the two parts of complex vectors one after the other."""
-    real = matrix.dtype.kind != "c"
+    real = dtype.kind != "c"
 
     def apply(vectors: Array) -> Array:
         if real and np.iscomplexobj(vectors):
             return apply(vectors.real) + 1j * apply(vectors.imag)
-        return np.ascontiguousarray(solve(vectors.astype(float if real else complex)))
+        return np.ascontiguousarray(solve(vectors.astype(float if real else complex, copy=False)))
 
     return apply

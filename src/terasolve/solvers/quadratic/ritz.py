@@ -13,6 +13,7 @@ import scipy.linalg
 
 from terasolve.arrays import norm
 from terasolve.objective.optimality import NEGLIGIBLE, Curvature, error_bound
+from terasolve.solvers.hessian.lengths import EVEN
 from terasolve.solvers.hessian.preconditioning import Preconditioner
 from terasolve.solvers.quadratic.conjugate import Step
 
@@ -92,7 +93,7 @@ class RitzValues:
     @property
     def blinded(self) -> bool:
         """Whether heavy terms may hide the least eigenvalue, so that estimates are pessimistic."""
-        return not self.proven and self._caution()[1] > 1
+        return not self.proven and self._caution()[1] > EVEN
 
     @property
     def singular(self) -> bool:
@@ -122,15 +123,26 @@ class RitzValues:
         """The estimate of H's least eigenvalue. It is 0 where the damping is to serve instead."""
         if self.proven:
             return 0.0
-        ceiling, hidden = self._caution()
+        ceiling, hidden = self._caution()[0], self._hidden()
         if self._preconditioner is None:
             return min(self._smallest / hidden, ceiling)
         estimate = min(_OF_CURVATURE * self._flattest / hidden, ceiling)
         return estimate if self._damping < _OF_NO_USE * estimate else 0.0
+
+    def _hidden(self) -> float:
+        """The factor by which the least eigenvalue may still lie under those that were seen.
+
+        A moderate unevenness is behind the run once its Ritz values span ten times that range.
+        """
+        unevenness = self._caution()[1]
+        if unevenness > EVEN:
+            return unevenness
+        spanned = self.largest / self._smallest
+        return 1.0 if unevenness < 10 else float(np.clip(10 * unevenness / spanned, 1, unevenness))
 
     def _least_ratio(self) -> float:
         """The estimate of the least eigenvalue of P⁻¹ H."""
         assert self._preconditioner is not None
         if self._preconditioner.under:
             return 0.9 if self._smallest > 0.9 else _OF_RITZ_VALUE * self._smallest
-        return _OF_RITZ_VALUE * self._smallest / self._caution()[1]
+        return _OF_RITZ_VALUE * self._smallest / self._hidden()
