@@ -10,6 +10,7 @@ from benchmarks.harness import Line, at_least, distance, fresh, timed
 
 SOLVERS = {
     "iterative": {},
+    "direct": {},
     "factors": {"rank": 100},
     "exact-rhs": {"rank": 100},
     "projected": {"rank": 100},
@@ -29,6 +30,7 @@ SOLVERS = {
     "ista": {"norm": 1},
     "admm": {"smoothing_norm": 1},
     "sr3": {"smoothing_norm": 1},
+    "interior-point": {"smoothing_norm": 1},
 }
 
 
