@@ -27,7 +27,6 @@ from benchmarks.unlike_gravity import (
     workload_T_plus,
 )
 from benchmarks.workloads import stored_G
-from terasolve.solvers.choice import METHODS
 
 #: The accuracy that every side is held to. The first is the one call's default. At that, T+ would
 #: take the release and LSQR hours.
@@ -87,11 +86,11 @@ def steps_by_hand(workload, folder, tols):
         M = ts.compress(A, fresh(folder / "M.zarr"), tol=tol, **known)
         return ts.solve(M, b, refine=A, method="iterative", **options)
 
-    # Iterating on a matrix that is read in every pass takes minutes, and cannot be the best.
-    methods = {"direct"} if "memory" in options else {"direct", "iterative"}
+    # Either method makes dozens of passes over wide rows that do not stay loaded, for minutes.
+    methods = () if "memory" in options else ("direct", "iterative")
     ways = {
         f'`method="{method}"`': functools.partial(ts.solve, A, b, method=method, **options)
-        for method in sorted(methods & METHODS.keys())
+        for method in methods
     }
     return ways | {f"`tol={tol:g}`, refined": functools.partial(refined, tol) for tol in tols}
 
@@ -117,7 +116,7 @@ def held_in_memory(workloads, folder, tols):
                 print(f"{workload.name}, {name}: {refusal}")
                 continue
             off = problem.error(by_hand.x, exact)
-            print(f"{workload.name}, {name}: {took:.2f} s, error {off:.0e}")
+            print(f"{workload.name}, {name}: {took:.2f} s, error {off:.0e}", flush=True)
             if off <= RTOL:
                 times[name] = took
         best, work = min(times, key=times.get), title(workload, RTOL)
