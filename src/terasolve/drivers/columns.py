@@ -28,10 +28,10 @@ def each_column(
     together: bool,
 ) -> list[Result]:
     """``together`` lets the columns help each other, where the objective is quadratic."""
-    d, results = problem.reduced(b), []
     METHODS[problem.outline.method](problem.settings).prepare(problem.objective)
     if b.shape[1] == 1:
-        return [solve(problem.for_data(b, d), None)]
+        return [solve(problem.for_data(b), None)]
+    d, results = problem.reduced(b), []
     each = _VECTORS * sum(problem.matrix.shape) * d.itemsize
     step = max(1, min(_MOST_AT_ONCE, problem.settings.spare // 2 // each))
     plain = problem.outline.method == "iterative" and not (problem.rule or problem.full)

@@ -13,6 +13,8 @@ from terasolve.solvers.solver import Settings
 #: The passes that an iteration is expected to take: on a wide matrix under a damping, as measured
 #: on workloads G and E; and on a tall matrix or with no damping, as measured on workload N.
 _PASSES_WHEN_DAMPED, _PASSES_OTHERWISE = 60, 1000
+#: Choosing a weight by iteration takes so many times the passes, where there are that many.
+_FOR_A_RULE = 3
 #: A direct solve of no more nominal seconds than this is too quick to be worth avoiding.
 _QUICK = 0.25
 
@@ -36,5 +38,7 @@ def with_best_method(
         return form
     damped = objective.damping > 0 and K.shape[0] < K.shape[1]
     iterating = (_PASSES_WHEN_DAMPED if damped else _PASSES_OTHERWISE) * pass_seconds(K)
+    if form.rule is not None and not damped:
+        iterating *= _FOR_A_RULE
     seconds = direct_seconds(objective, settings, form.rule.term if form.rule else None)
     return replace(form, method="direct") if seconds <= max(iterating, _QUICK) else form

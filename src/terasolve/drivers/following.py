@@ -1,14 +1,14 @@
-"""The discrepancy principle from a model that nearly meets it, such as last night's.
+"""Going on from a model that is nearly the minimum, such as last night's.
 
-A sweep must start from the prior. This starts from the given model, and keeps every search
-direction. After each pass it finds the weight that gives χ² = 1 among their combinations, and adds
-the gradient there as the next direction (a generalized Krylov method; Lampe et al., 2012).
+A Golub–Kahan run must start from the prior. This starts from the given model, and keeps every
+search direction. After each pass it finds the best model among their combinations, and adds the
+gradient there as the next direction (a generalized Krylov method; Lampe et al., 2012). For the
+discrepancy principle, the weight is chosen afresh among those combinations too.
 """
 
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 import scipy.optimize
 
 from terasolve.arrays import Array, adjoint_of, norm
@@ -41,20 +41,22 @@ def balancing_weight(objective: Objective, name: str, near: Iterate) -> float | 
     return weight if weight > 0 else None
 
 
-def follow_noise_level(
-    solver: Iterative, objective: Objective, name: str, weight: float, goal: Goal, near: Iterate
+def follow(
+    solver: Iterative, objective: Objective, name: str, goal: Goal, near: Iterate, *, fitting: bool
 ) -> tuple[Iterate, float] | None:
-    """A model with χ² = 1 and its weight, from ``near`` and a guess of the ``weight``.
+    """A better model than ``near``, which is within the goal if memory allows, and a term's weight.
 
-    The model is within the goal if memory allows. None says that the weight did not settle.
+    With ``fitting``, that weight moves from the objective's own until χ² is 1. None says that it
+    did not settle, or that there is no room for the directions.
     """
     (m, n), varied = objective.K.shape, objective.term(name)
     assert varied is not None
+    weight = varied.weight
     most = solver.settings.spare // 2 // ((2 * n + m) * objective.d.itemsize)
     most = min(most, _MOST_DIRECTIONS, goal.max_iterations, n)
     if most < 4 * _STEADY_STEPS:
         return None
-    precondition = solver.precondition(objective.changed(name, weight=weight))
+    precondition = solver.precondition(objective)
     others, alone = objective.without(name), objective.with_terms(replace(varied, weight=1.0))
     # The directions V, and K V and Kᴴ K V, each as rows. Pages that are never written cost nothing.
     basis, images, backs = (np.empty((most, size), objective.d.dtype) for size in (n, m, n))
@@ -62,7 +64,7 @@ def follow_noise_level(
     residual, back = objective.K.fused(near.z, objective.d)
     slopes = back, others.penalty_gradient(near.z), alone.penalty_gradient(near.z)
     now, direction, weights = Iterate(near.z, residual), near.z, [weight]
-    with progress(f"choose {name}") as shown:
+    with progress(f"choose {name}" if fitting else "solve") as shown:
         for count in range(1, most + 1):
             V, size = basis[: count - 1], norm(direction)
             for _ in range(2):
@@ -75,14 +77,16 @@ def follow_noise_level(
             V, fixed = basis[:count], sum((t.weight * t.gram(v) for t in others.terms), 0 * v)
             small.extend(V.conj() @ np.hstack([curved, fixed, varied.gram(v)]))
             small.slopes[count - 1] = [np.vdot(v, slope) for slope in slopes]
-            weight, shares = small.fitting(weight, norm(residual) ** 2 - objective.rows)
+            if fitting:
+                weight = small.fitting(weight, norm(residual) ** 2 - objective.rows)
+            shares = small.minimum(weight)
             now.z, now.residual = near.z + V.T @ shares, residual + images[:count].T @ shares
             weighted = objective.changed(name, weight=weight)
             gradient = back + backs[:count].T @ shares + weighted.penalty_gradient(now.z)
             now.error = error_bound(norm(now.z), weighted.damping, norm(gradient))
             weights.append(weight)
             shown.advance()
-            fitted = abs(objective.chi2(now.residual) - 1) < _STEADY
+            fitted = not fitting or abs(objective.chi2(now.residual) - 1) < _STEADY
             steady = count > _STEADY_STEPS and np.ptp(weights[-_STEADY_STEPS:]) < _STEADY * weight
             # With no damping there is no bound to go by, so the solver's own iteration finishes.
             done = goal.record(now, weighted, 0.9 * goal.rtol) or (steady and not weighted.damping)
@@ -106,25 +110,23 @@ class _Small:
         self._grams[:, :count, count - 1] = columns.T
         self._grams[:, count - 1, :count] = adjoint_of(columns)
 
-    def fitting(self, weight: float, excess: float) -> tuple[float, Array]:
-        """The weight near this one that removes the start's ``excess`` misfit, and its minimum."""
-        (misfit, fixed, varied), slopes = self._grams[:, : self._count, : self._count], self.slopes
+    def minimum(self, weight: float) -> Array:
+        """The share of each direction in the best model at this weight."""
+        misfit, fixed, varied = self._grams[:, : self._count, : self._count]
+        right = -self.slopes[: self._count] @ np.array([[1.0], [1.0], [weight]])
+        return np.linalg.solve(misfit + fixed + weight * varied, right)
 
-        def shares(t: float) -> Array:
-            right = -slopes[: self._count] @ np.array([[1.0], [1.0], [t]])
-            return np.asarray(
-                scipy.linalg.lu_solve(scipy.linalg.lu_factor(misfit + fixed + t * varied), right)
-            )
+    def fitting(self, weight: float, excess: float) -> float:
+        """The weight near this one whose minimum removes the start's ``excess`` misfit."""
+        misfit = self._grams[0, : self._count, : self._count]
 
         def left(t: float) -> float:
-            c = shares(t)
-            return excess + float(np.vdot(c, 2 * slopes[: self._count, :1] + misfit @ c).real)
+            c = self.minimum(t)
+            return excess + float(np.vdot(c, 2 * self.slopes[: self._count, :1] + misfit @ c).real)
 
         low, high = weight / _LONGEST_STEP, weight * _LONGEST_STEP
         if left(low) >= 0:
-            weight = low
-        elif left(high) <= 0:
-            weight = high
-        else:
-            weight = scipy.optimize.brentq(left, low, high, xtol=1e-12 * weight)
-        return weight, shares(weight)
+            return low
+        if left(high) <= 0:
+            return high
+        return float(scipy.optimize.brentq(left, low, high, xtol=1e-12 * weight))

@@ -7,17 +7,19 @@ from terasolve.arrays import Array
 from terasolve.cluster.progress import progress
 from terasolve.drivers.certificate import Certificate, certified_minimum
 from terasolve.drivers.checkpoint import Checkpoint
+from terasolve.drivers.following import follow
 from terasolve.drivers.model_error import ModelError, model_error
 from terasolve.drivers.outcome import Outcome
 from terasolve.drivers.refine import CORRECTION_SHARE, refinements
 from terasolve.drivers.rules import DISCREPANCY, Choice
 from terasolve.drivers.search import Search
 from terasolve.drivers.statement import Problem
-from terasolve.drivers.sweep import head_start
+from terasolve.drivers.sweep import head_start, room_for_a_basis
 from terasolve.drivers.weights import choose_weight
 from terasolve.objective.terms import Objective
 from terasolve.operators.knowledge import knowledge_of
 from terasolve.solvers.choice import name_of
+from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.solver import Goal, Iterate, Solver
 
 #: Of rtol, for a solve of squares whose operator's error must fit in the rest.
@@ -122,7 +124,14 @@ def _weight_and_start(
     if problem.rule is not None:
         choice, start = choose_weight(solver, objective, problem.rule, quiet, saved, start)
         return choice, None if watched else start
-    return None, start or (None if watched else head_start(objective, quiet, solver, saved))
+    if watched:
+        return None, start
+    if start is None:
+        return None, head_start(objective, quiet, solver, saved)
+    if not start.history and isinstance(solver, Iterative) and room_for_a_basis(objective, solver):
+        found = follow(solver, objective, "damping", quiet, start, fitting=False)
+        return None, found[0] if found else start
+    return None, start
 
 
 def _iterate_at(objective: Objective, z: Array) -> Iterate:

@@ -103,7 +103,7 @@ def scan(
         raise TerasolveError(f"scan takes one vector of data, not {data.shape[1]:,}.")
     chi2, norms, roughs = np.zeros((3, dampings.size, smoothings.size))
     with operator._own_threads():
-        problem = problem.for_data(data, problem.reduced(data))
+        problem = problem.for_data(data)
         for column, value in enumerate(smoothings):
             spectrum, mix = _over_damping(solver, problem, value)
             w = mix @ (y := spectrum.coefficients(dampings))

@@ -84,8 +84,18 @@ class Problem:
         image, rest = split_prior(known.operator, self.prior, self.matrix.weights, runner)
         return (nothing, self.prior) if rest.any() and known is not self.best else (image, rest)
 
-    def for_data(self, b: Array, d: Array) -> "Problem":
-        return replace(self, b=b, objective=replace(self.objective, d=d))
+    def for_data(self, b: Array, d: Array | None = None) -> "Problem":
+        """The problem of one column of data, whose `reduced` form d may be known already."""
+        objective = self.objective
+        if d is not None:
+            return replace(self, b=b, objective=objective.with_data(d))
+        image, rest = self.split_prior()
+        if not (rest.any() and objective.K is self.best):
+            return self.for_data(b, self.reduced(b))
+        # The pass that finds the image of the prior gives the first gradient too.
+        left = self.matrix.unfitted((b - image) * self.matrix.precision)
+        start = self.best.fused(rest * self.matrix.weights, left)
+        return replace(self, b=b, objective=objective.with_data(-start[0], start))
 
     def on(self, matrix: Matrix, full: Matrix | None) -> "Problem":
         objective = replace(self.objective, K=self.objective.K.on(matrix))

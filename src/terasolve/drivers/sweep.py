@@ -86,6 +86,18 @@ def sweep(
     return choice, _iterate(objective, main, choice.curve.chosen)
 
 
+def room_for_a_basis(objective: Objective, solver: Solver) -> int:
+    """The bytes in which to keep the directions of a damped solve, or 0 if that would not pay."""
+    settings, A = solver.settings, objective.K.matrix.operator
+    size = A._nbytes * (_COMPRESSED if knowledge_of(A).deviation else 1)
+    room, each = min(settings.spare // 2, size // 4), sum(objective.K.shape) * objective.d.itemsize
+    plain = type(solver) is Iterative and settings.preconditioner is None
+    damped = objective.weight("damping") > 0 and not objective.terms[1:]
+    if not (plain and damped) or size < _LEAST_BYTES or room < _LEAST_VECTORS * each:
+        return 0
+    return room if solver.damped_form(objective, "damping") else 0
+
+
 def head_start(
     objective: Objective, goal: Goal, solver: Solver, saved: Checkpoint
 ) -> Iterate | None:
@@ -94,14 +106,8 @@ def head_start(
     Orthogonal vectors save conjugate gradients a fifth of their passes, and most of any later
     solve's.
     """
-    settings, (m, n), t = solver.settings, objective.K.shape, objective.weight("damping")
-    A, each = objective.K.matrix.operator, (m + n) * objective.d.itemsize
-    size = A._nbytes * (_COMPRESSED if knowledge_of(A).deviation else 1)
-    room = min(settings.spare // 2, size // 4)
-    plain = isinstance(solver, Iterative) and settings.preconditioner is None and t > 0
-    if not plain or size < _LEAST_BYTES or room < _LEAST_VECTORS * each or objective.terms[1:]:
-        return None
-    if not solver.damped_form(objective, "damping"):
+    room, t = room_for_a_basis(objective, solver), objective.weight("damping")
+    if not room:
         return None
     main = solver.krylov = Bidiagonal([], objective.d, -objective.start[1], room)
     main.restore("run0", saved.arrays)

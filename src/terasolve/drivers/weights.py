@@ -5,7 +5,7 @@ from dataclasses import replace
 from terasolve.cluster.progress import progress
 from terasolve.drivers import rules
 from terasolve.drivers.checkpoint import Checkpoint
-from terasolve.drivers.following import balancing_weight, follow_noise_level
+from terasolve.drivers.following import balancing_weight, follow
 from terasolve.drivers.rules import Choice, Rule
 from terasolve.drivers.search import Search
 from terasolve.drivers.sweep import sweep
@@ -47,8 +47,9 @@ def choose_weight(
                 return search.known(*fitted), fitted[0]
     spectrum = solver.spectrum(objective, rule.term)
     if near and not spectrum and (weight := balancing_weight(objective, rule.term, near)):
+        guessed = objective.changed(rule.term, weight=weight)
         if isinstance(solver, Iterative) and (
-            found := follow_noise_level(solver, objective, rule.term, weight, goal, near)
+            found := follow(solver, guessed, rule.term, goal, near, fitting=True)
         ):
             return search.known(*found), found[0]
         return search.choose(goal, weight, near=True), search.last

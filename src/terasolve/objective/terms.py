@@ -98,6 +98,13 @@ class Objective:
         found: tuple[Array, Array] = self.__dict__["_start"]
         return found
 
+    def with_data(self, d: Array, start: tuple[Array, Array] | None = None) -> Self:
+        """The objective of other data. Giving their `start`, if it is known, saves a pass."""
+        other = replace(self, d=d)
+        if start is not None:
+            other.__dict__["_start"] = start
+        return other
+
     @property
     def steepness(self) -> float:
         """About the largest curvature of ‖K z − d‖²."""

@@ -1,12 +1,12 @@
 """The rows of a weighted matrix and its Gram matrices, in as few passes as memory allows."""
 
-import functools
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse
 
-from terasolve.arrays import Array, DType, adjoint_of, spans
+from terasolve.arrays import Array, DType, adjoint_of, double_dtype, kernel, spans
+from terasolve.cluster.threads import watched
 from terasolve.operators.explicit import explicit_blocks
 from terasolve.operators.maps import LinearMap, Matrix
 from terasolve.operators.passes import Placed
@@ -14,8 +14,8 @@ from terasolve.operators.sparse import SparseRows, dense_values
 from terasolve.solvers.hessian.costs import DENSE_RATE, has_entries, pass_seconds
 from terasolve.solvers.solver import Settings
 
-#: Products a second in the product of two sparse matrices.
-_SPARSE_RATE = 3e8
+#: Pairs of a sparse row's entries that go into a Gram matrix in a second.
+_SPARSE_RATE = 1e9
 #: Products that take less than so many seconds are not worth reading a file a second time.
 _QUICK = 0.5
 #: Entries of a block that are widened to double precision at a time.
@@ -69,9 +69,15 @@ def gram_of_columns(
         runner = settings.runner.here if stays else settings.runner
         placed, runner = explicit_blocks(matrix.operator, runner, held=True)
         blocks = [(item, matrix.precision[item.start : item.stop]) for item in placed]
-        gram = runner.total(_gram_of_block, blocks, "form the normal equations")
+        # Each thread takes a run of blocks, and adds them all into one square matrix.
+        lanes = runner.workers * runner.budget.threads
+        runs = [blocks[span] for span in spans(len(blocks), -(-len(blocks) // lanes))]
+        gram = runner.total(_upper_gram, runs, "form the normal equations")
+        gram += adjoint_of(np.triu(gram, 1))
         settings.tally.passes += 1
-        return np.asarray(gram / matrix.weights / matrix.weights.T, dtype)
+        gram /= matrix.weights
+        gram /= matrix.weights.T
+        return np.asarray(gram, dtype)
     count = n if basis is None else basis.shape[1]
     gram = np.empty((count, count), dtype)
     for batch in _batches(count, K, dtype, settings):
@@ -130,17 +136,33 @@ def _units(length: int, which: slice, dtype: DType) -> Array:
     return np.eye(length, which.stop - which.start, -which.start, dtype)
 
 
-def _gram_of_block(block: tuple[Placed, Array]) -> Array:
-    """Bᴴ diag(precision²) B in double precision, for one block B of rows."""
-    rows, precision = block[0].load(), block[1]
-    m, n = rows.shape
-    if isinstance(rows, SparseRows):
-        products = float(np.sum(np.diff(rows.indptr).astype(float) ** 2))
-        if products / _SPARSE_RATE < m * n * n / DENSE_RATE:
-            scaled = scipy.sparse.diags_array(precision[:, 0]) @ rows.to_scipy()
-            return np.asarray((scaled.conj().T.tocsr() @ scaled).toarray())
-    slabs = (
-        dense_values(rows[slab]) * precision[slab]
-        for slab in spans(m, max(n // 4, _SLAB_ENTRIES // n))
-    )
-    return np.asarray(functools.reduce(np.add, (adjoint_of(slab) @ slab for slab in slabs)))
+def _upper_gram(blocks: Sequence[tuple[Placed, Array]]) -> Array:
+    """The upper triangle of Σ Bᴴ diag(precision²) B over blocks B of rows, in double precision."""
+    n, total = blocks[0][0].block.shape[1], np.zeros((0, 0))
+    for item, precision in watched(iter(blocks)):
+        rows, m = item.load(), len(precision)
+        if isinstance(rows, SparseRows):
+            dtype = rows.data.dtype
+            products = float(np.sum(np.diff(rows.indptr).astype(float) ** 2))
+        else:
+            dtype, products = dense_values(rows).dtype, np.inf
+        total = total if total.size else np.zeros((n, n), double_dtype(dtype))
+        if isinstance(rows, SparseRows) and products / _SPARSE_RATE < m * n * n / DENSE_RATE:
+            _add_outer_products(rows.indptr, rows.indices, rows.data, precision.ravel(), total)
+            continue
+        for slab in spans(m, max(n // 4, _SLAB_ENTRIES // n)):
+            scaled = dense_values(rows[slab]) * precision[slab]
+            total += adjoint_of(scaled) @ scaled
+    return np.triu(total)
+
+
+@kernel
+def _add_outer_products(
+    indptr: Array, indices: Array, data: Array, precision: Array, total: Array
+) -> None:
+    """Add each sparse row's product with itself, times its precision², to the upper triangle."""
+    for i in range(precision.size):
+        for p in range(indptr[i], indptr[i + 1]):
+            factor, line = precision[i] ** 2 * np.conj(data[p]), total[indices[p]]
+            for q in range(p, indptr[i + 1]):
+                line[indices[q]] += factor * data[q]

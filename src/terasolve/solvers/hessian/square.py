@@ -52,11 +52,20 @@ class SquareInverse:
 
     def __init__(self, objective: Objective, misfit: Array) -> None:
         n = len(misfit)
-        hessian = sum((t.weight * gram_of_term(t, n) for t in objective.terms), misfit)
+        hessian = misfit.copy()
+        for term in objective.terms:
+            if isinstance(term.operator, Explicit):
+                gram = (term.operator.entries.conj().T @ term.operator.entries).tocoo()
+                hessian[gram.row, gram.col] += term.weight * gram.data
+            elif term.operator is None:
+                hessian[np.diag_indices(n)] += term.weight
+            else:
+                hessian += term.weight * gram_of_term(term, n)
         diagonal = hessian.diagonal().real
         # A column that no term sees keeps the value 0, as it does in the pseudoinverse.
         self._scales = np.where(diagonal > 0, 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)), 0)
-        hessian = hessian * self._scales * self._scales[:, None]
+        hessian *= self._scales
+        hessian *= self._scales[:, None]
         hessian[np.diag_indices(n)] = 1
         self._cholesky = well_conditioned_cholesky(hessian)
         self.accurate = self._cholesky is not None
