@@ -3,7 +3,7 @@
 import contextvars
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from sys import _getframe
 
@@ -40,17 +40,22 @@ def if_usable() -> Iterator[None]:
 
 
 _listeners: list[list[str]] = []
-_muted = contextvars.ContextVar("muted", default=False)
+_held: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held", default=None)
 
 
 @contextmanager
-def muted_warnings() -> Iterator[None]:
-    """Drop our warnings, for trials whose results nobody sees."""
-    token = _muted.set(True)
+def held_warnings() -> Iterator[list[str]]:
+    """Put our warnings in a list in place of issuing them, for work that may be done again."""
+    token = _held.set(messages := list[str]())
     try:
-        yield
+        yield messages
     finally:
-        _muted.reset(token)
+        _held.reset(token)
+
+
+def muted_warnings() -> AbstractContextManager[object]:
+    """Drop our warnings, for trials whose results nobody sees."""
+    return held_warnings()
 
 
 @contextmanager
@@ -65,7 +70,8 @@ def collected_warnings(messages: list[str]) -> Iterator[None]:
 
 def warn(message: str) -> None:
     """Issue a `TerasolveWarning` that points at the caller's line, not at ours."""
-    if _muted.get():
+    if (held := _held.get()) is not None:
+        held.append(message)
         return
     for messages in _listeners:
         if message not in messages:

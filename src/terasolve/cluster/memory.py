@@ -18,6 +18,8 @@ _CEILING = 0.78
 _BASELINE = 350_000_000
 _MOST_BASELINE = 0.45
 _STREAMING_SHARE = 0.25
+#: So few bytes are within the noise of any process, and are not worth refusing a solve for.
+TRIFLING = 32 << 20
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ from terasolve.solvers.solver import Settings
 _PASSES_WHEN_DAMPED, _PASSES_OTHERWISE = 60, 1000
 #: Choosing a weight by iteration takes so many times the passes, where there are that many.
 _FOR_A_RULE = 3
+#: A direct solve saves no state, so a checkpoint is given up only to gain so many seconds.
+_WORTH_A_CHECKPOINT = 1.0
 #: A direct solve of no more nominal seconds than this is too quick to be worth avoiding.
 _QUICK = 0.25
 
@@ -27,7 +29,7 @@ def with_best_method(
     The iteration stays if it was named, or if an option says how it is to run. So it does on an
     approximate matrix, whose passes are cheap and whose error takes further solves to estimate.
     """
-    steering = given.method, given.max_iterations, given.callback, given.checkpoint
+    steering = given.method, given.max_iterations, given.callback
     helping = given.preconditioner, given.refine, given.rank
     if form.method not in ("iterative", "standard-form") or any(
         option is not None for option in (*steering, *helping)
@@ -41,4 +43,6 @@ def with_best_method(
     if form.rule is not None and not damped:
         iterating *= _FOR_A_RULE
     seconds = direct_seconds(objective, settings, form.rule.term if form.rule else None)
+    if given.checkpoint is not None and seconds + _WORTH_A_CHECKPOINT > iterating:
+        return form
     return replace(form, method="direct") if seconds <= max(iterating, _QUICK) else form

@@ -70,7 +70,7 @@ def solve(
     given = Options.of(options)
     operator = as_operator(A, given.grid, storage_options=given.storage_options)
     if dry_run:
-        return forecast(solve_with, operator, b, given)
+        return forecast(operator, b, given)
     if given.store is None:
         return solve_with(operator, b, given)
     return solve_by_plan(solve_with, operator, b, given)

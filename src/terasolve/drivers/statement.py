@@ -15,17 +15,19 @@ from terasolve.cluster.dask_runner import choose_runner
 from terasolve.compression.basis import WaveletBasis
 from terasolve.drivers.arguments import Reader
 from terasolve.drivers.default_method import with_best_method
+from terasolve.drivers.footprint import set_aside
 from terasolve.drivers.options import Options
 from terasolve.drivers.outline import Outline, outline
 from terasolve.drivers.rules import Rule
 from terasolve.errors import TerasolveError, warn
 from terasolve.objective.losses import Ball, Box, Gaussian, Range
 from terasolve.objective.terms import Objective, Term
-from terasolve.operators.knowledge import split_prior
+from terasolve.operators.knowledge import knowledge_of, split_prior
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.maps import Composed, Factor, Matrix
 from terasolve.operators.nuisance import Detrended
 from terasolve.operators.operator import Operator
+from terasolve.solvers.choice import METHODS
 from terasolve.solvers.solver import Goal, Settings
 
 #: The default, with no plan.
@@ -172,6 +174,9 @@ def state(operator: Operator, given: Options) -> Problem:
     goal = Goal(checks.number("rtol", rtol, below=1), checks.integer("max_iterations", most))
     parts: list[Any] = [operator, shift, *read.operators, *(term.target for term in terms)]
     dtype = double_dtype(np.result_type(*(part.dtype for part in parts if part is not None)))
+    inexact = full is not None or knowledge_of(operator).deviation is not None
+    footprint = METHODS[form.method].footprint
+    set_aside(footprint, operator, terms, dtype.itemsize, runner, settings.tally, inexact=inexact)
     K = Matrix(operator, operator._passes(runner), 1 / spread[:, None], weights)
     if nuisance is not None:
         K = Detrended(K.operator, K.passes, K.precision, weights, nuisance)

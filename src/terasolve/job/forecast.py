@@ -9,7 +9,7 @@ from terasolve.cluster.forecast import Forecast
 from terasolve.compression.compress import compress
 from terasolve.drivers.options import Options
 from terasolve.drivers.planning.forecast import forecast_solve, on_rows
-from terasolve.drivers.solve import solve, solve_with
+from terasolve.drivers.solve import solve
 from terasolve.errors import TerasolveError, muted_warnings, warn
 from terasolve.job.inputs import Inputs, planning
 from terasolve.job.loading import JobFile
@@ -50,7 +50,7 @@ def forecast_job(file: JobFile, inputs: Inputs, where: dict[str, Any]) -> Foreca
         rank=job.svd.rank if job.svd and job.takes_factors else options.rank,
     )
     whole = M, A if job.solve.refine else None
-    stages["solve"] = forecast_solve(solve_with, small, inputs.b[rows], options, whole)
+    stages["solve"] = forecast_solve(small, inputs.b[rows], options, whole)
     return Forecast.of_stages(stages)
 
 

@@ -86,6 +86,7 @@ def read_inputs(file: JobFile) -> Inputs:
     weights = prior = survey = paths = None
     if job.survey is not None:
         survey = read_survey(file, sources)
+        survey._check_memory(None, job.cluster.memory)
         A, b, sigma = survey.A, survey.b, survey.sigma
         weights = None if job.solve.covariance else survey.weights
     elif job.tomography is not None:

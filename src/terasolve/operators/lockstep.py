@@ -36,6 +36,7 @@ class Shared(Passes):
 
     def __init__(self, passes: Passes) -> None:
         self._passes, self.shape, self.dtype = passes, passes.shape, passes.dtype
+        self.share_bytes, self.resident = passes.share_bytes, passes.resident
 
     def widest(self, vectors: int, dtype: DType) -> int:
         return self._passes.widest(vectors, dtype)

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse
 
-from terasolve.arrays import Array, Sparse, adjoint_of, norm, spans
+from terasolve.arrays import Array, Sparse, adjoint_of, double_dtype, norm, spans
 from terasolve.cluster.runner import Runner
 from terasolve.operators.block import Basis
 from terasolve.operators.explicit import explicit_blocks
@@ -148,7 +148,18 @@ class Explicit(LinearMap):
     """A sparse matrix in memory, times diag(1/weights)."""
 
     def __init__(self, entries: Sparse, weights: Array) -> None:
-        self.entries = scipy.sparse.csr_array(entries @ scipy.sparse.diags_array(1 / weights[:, 0]))
+        given = scipy.sparse.csr_array(entries)
+        data = given.data.astype(double_dtype(given.dtype), copy=False)
+        # The entries are shared with the caller's, unless some weight changes them.
+        if (weights[:, 0] != 1)[given.indices].any():
+            data = data.copy() if data is given.data else data
+            for part in spans(data.size, 1 << 20):
+                data[part] /= weights[given.indices[part], 0]
+        self.entries = scipy.sparse.csr_array((data, given.indices, given.indptr), given.shape)
+        if not self.entries.has_canonical_format:
+            # SciPy sorts a matrix in place when it needs to, which must not reach the caller's.
+            self.entries = self.entries.copy()
+            self.entries.sum_duplicates()
         self._transposed = self.entries.T.conj(copy=False)
 
     @classmethod
@@ -164,6 +175,12 @@ class Explicit(LinearMap):
 
     def adjoint(self, y: Array) -> Array:
         return np.asarray(self._transposed @ y)
+
+    @property
+    def nbytes(self) -> int:
+        return int(
+            self.entries.data.nbytes + self.entries.indices.nbytes + self.entries.indptr.nbytes
+        )
 
     def rescaled(self, scales: Array) -> "Explicit":
         return Explicit(self.entries, scales)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from terasolve.arrays import Array, DType, real_dtype, spans
+from terasolve.arrays import Array, DType, double_dtype, real_dtype, spans
 from terasolve.cluster.deal import Deal
 from terasolve.cluster.runner import Runner, Workplace
 from terasolve.operators.block import Basis, Rows
@@ -73,6 +73,10 @@ class Passes:
         #: The bytes of the largest share at first, and how many a worker may keep loaded.
         self.share_bytes: int = max(map(self._bytes, even))
         self._largest = self.share_bytes
+        if resident:
+            # Loaded blocks leave room for a pass with one vector, in double precision.
+            each = bytes_a_vector(shape, self._width, double_dtype(dtype), runner)[runner]
+            resident = min(resident, max(0.0, 1 - 1.05 * each / max(runner.spare, 1)))
         self._in_memory, self._most = resident is None, int((resident or 0) * runner.spare)
         self.resident: int = (
             self.share_bytes

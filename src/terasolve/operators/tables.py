@@ -12,7 +12,7 @@ from terasolve.cluster.runner import Runner
 
 #: Vectors in double precision that a solve needs beside the tables, each as long as a row and a
 #: column together. A damped inversion of 60,000 stations held 20 when it estimated its model error.
-_SOLVE_VECTORS = 24
+SOLVE_VECTORS = 24
 #: For each row, the samples and the factor of the preconditioner that rows with places get.
 _SCREENING_BYTES = 500
 
@@ -37,6 +37,12 @@ class Charge:
 _CHARGES: "weakref.WeakValueDictionary[tuple[int, ...], Charge]" = weakref.WeakValueDictionary()
 
 
+def bytes_held(tables: Sequence[Tables]) -> int:
+    """The bytes that these tables take during a product. One that is listed twice counts once."""
+    distinct = {id(own): own for own in tables}.values()
+    return sum(own.nbytes for own in distinct) + max((own.scratch for own in distinct), default=0)
+
+
 def require_room(tables: Sequence[Tables], shape: tuple[int, int], runner: Runner) -> int:
     """Refuse a budget that cannot hold these tables and a solve's vectors.
 
@@ -44,8 +50,8 @@ def require_room(tables: Sequence[Tables], shape: tuple[int, int], runner: Runne
     of the budget that a Dask worker would leave free, which the calling process need not.
     """
     budget = runner.here.budget
-    held = sum(own.nbytes for own in tables) + max(own.scratch for own in tables)
-    vectors = 8 * _SOLVE_VECTORS * sum(shape) + _SCREENING_BYTES * shape[0]
+    held = bytes_held(tables)
+    vectors = 8 * SOLVE_VECTORS * sum(shape) + _SCREENING_BYTES * shape[0]
     if held + vectors > budget.held:
         what = "The FFT operator, with the vectors of a solve,"
         raise budget.refuse_held(what, held + vectors, ", use larger cells, or pass fft=False")

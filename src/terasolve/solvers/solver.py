@@ -2,7 +2,7 @@
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -14,10 +14,13 @@ from terasolve.errors import TerasolveError
 from terasolve.lowrank.bidiagonal import Bidiagonal
 from terasolve.lowrank.weighted import WeightedFactors
 from terasolve.objective.optimality import Curvature
-from terasolve.objective.terms import Objective
+from terasolve.objective.terms import Objective, Term
 from terasolve.operators.lowrank import LowRank
-from terasolve.operators.maps import LinearMap, Matrix
+from terasolve.operators.maps import Explicit, LinearMap, Matrix
 from terasolve.solvers.spectrum import Spectrum
+
+#: The model vectors in which the penalties' approximate inverse is kept.
+_FOR_A_PRECONDITIONER = 5
 
 
 @dataclass
@@ -74,7 +77,7 @@ class Goal:
         return now.settled or len(now.history) >= self.max_iterations
 
 
-@dataclass
+@dataclass(eq=False)
 class Tally:
     """What the solves of one call share."""
 
@@ -155,6 +158,24 @@ class DampedForm:
     to_z: Callable[[Array], Array] = lambda y: y
 
 
+@dataclass(frozen=True)
+class Footprint:
+    """The vectors that a solver holds at its peak, as measured on half a million cells."""
+
+    #: Those as long as the model and the data together.
+    vectors: float = 17
+    #: Those for each penalty on an operator, as long as it has rows.
+    per_penalty: float = 3
+
+    def bytes(self, shape: tuple[int, int], terms: Sequence[Term], itemsize: int) -> int:
+        """For a matrix of this shape beside these terms, with their own operators."""
+        operators = [term.operator for term in terms if term.operator is not None]
+        rows = sum(operator.shape[0] for operator in operators)
+        held = sum(operator.nbytes for operator in operators if isinstance(operator, Explicit))
+        vectors = self.vectors + _FOR_A_PRECONDITIONER * bool(operators)
+        return int(itemsize * (vectors * sum(shape) + self.per_penalty * rows)) + held
+
+
 class Solver(ABC):
     """Minimises objectives at fixed weights. One object serves one solve, and may keep what it
     learns from call to call."""
@@ -167,6 +188,8 @@ class Solver(ABC):
     inner: ClassVar[tuple[str, ...]] = ()
     #: Whether it has a model error even on an exact operator.
     approximates: ClassVar[bool] = False
+    #: The memory that it needs. What it takes beyond that, it sizes by the spare memory.
+    footprint: ClassVar[Footprint] = Footprint()
     #: Whether its iterates are models, for a callback to see. If not, that sees only the last.
     shows_models: ClassVar[bool] = True
     #: The method that it has handed its objectives over to, if it has.

@@ -1,13 +1,14 @@
 """Differences between neighbouring cells."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
 from terasolve import checks
-from terasolve.arrays import Array, Sparse
+from terasolve.arrays import Array, Sparse, kernel
 from terasolve.errors import TerasolveError
 from terasolve.spaces.given import as_space
 from terasolve.spaces.grid import Grid, GridLike, checked_axes, column_values
@@ -92,7 +93,7 @@ def roughness(
         axes = len(part.names) - (2 if sphere == "cubed" else 0)
         power = 1 / norm if volumes else 0
         parts.append(_differences(kind, faces, sizes, _lengths(lengths, axes, part), power))
-    matrix = scipy.sparse.block_diag(parts, format="csr") if parts[1:] else parts[0]
+    matrix = _along_the_diagonal(parts)
     if weights is not None:
         given = column_values(weights, space)
         factors = checks.positive_vector("weights", given, space.columns, "columns")
@@ -154,31 +155,83 @@ def _differences(
     kind: str, faces: Sequence[Faces], volumes: Array, lengths: Array, power: float
 ) -> Sparse:
     """Two-point finite volumes, with each row times its volume to the ``power``."""
-    columns = volumes.size
-    gradients = [scipy.sparse.csr_array((0, columns))]
-    laplacian = scipy.sparse.csr_array((columns, columns))
+    columns, sides = volumes.size, _with_lengths(faces, lengths)
+    if kind == "laplacian":
+        laplacian = _laplacian(faces, sides, columns)
+        if power:
+            laplacian.data *= np.repeat(volumes**power, np.diff(laplacian.indptr))
+        return laplacian
+    count = sum(own.first.size for own in faces)
+    indices, values = np.empty((count, 2), _index_type(2 * count, columns)), np.empty((count, 2))
+    done = 0
+    for own, length in sides:
+        slope, rows = length / own.distances, slice(done, done + own.first.size)
+        slope *= (volumes[own.first] / own.depths[0] * own.distances) ** power
+        indices[rows, 0], indices[rows, 1] = own.first, own.second
+        values[rows, 0], values[rows, 1], done = -slope, slope, rows.stop
+    indptr = np.arange(0, 2 * done + 1, 2, dtype=indices.dtype)
+    arrays = values[:done].ravel(), indices[:done].ravel(), indptr
+    return scipy.sparse.csr_array(arrays, shape=(done, columns))
+
+
+def _with_lengths(faces: Sequence[Faces], lengths: Array) -> Iterator[tuple[Faces, Array]]:
+    """Each set of faces without those whose direction has the length 0, and the others' lengths."""
     for every in faces:
         across = np.linalg.norm(every.normals * lengths, axis=-1) * np.ones(every.first.size)
-        own, length = (
-            (every, across) if across.all() else (every.take(across > 0), across[across > 0])
-        )
-        slope = length / own.distances
-        if kind == "gradient":
-            slope *= (volumes[own.first] / own.depths[0] * own.distances) ** power
-            gradients.append(_pairs(own, -slope, slope, columns))
-        else:
-            outflow = _pairs(own, length / own.depths[0], -length / own.depths[1], columns)
-            laplacian += outflow.T @ _pairs(own, -slope, slope, columns)
-    if kind == "gradient":
-        return scipy.sparse.vstack(gradients, format="csr")
-    laplacian = laplacian.tocsr()
-    laplacian.data *= np.repeat(volumes**power, np.diff(laplacian.indptr))
+        yield (every, across) if across.all() else (every.take(across > 0), across[across > 0])
+
+
+def _laplacian(
+    faces: Sequence[Faces], sides: Iterable[tuple[Faces, Array]], columns: int
+) -> Sparse:
+    """Filled in place, since a sum of sparse products would take several times its memory."""
+    counts = np.ones(columns, np.int64)
+    for own in faces:
+        counts += np.bincount(own.first, minlength=columns)
+        counts += np.bincount(own.second, minlength=columns)
+    indptr = np.append(0, np.cumsum(counts)).astype(_index_type(int(counts.sum()), columns))
+    # A row begins with its diagonal. Places that no face fills stay there, with the value 0.
+    indices, values = (
+        np.repeat(np.arange(columns, dtype=indptr.dtype), counts),
+        np.zeros(indptr[-1]),
+    )
+    filled = indptr[:-1] + 1
+    for own, length in sides:
+        flow = length**2 / own.distances
+        _add_flows(own.first, own.second, flow / own.depths[0], indptr, filled, indices, values)
+        _add_flows(own.second, own.first, flow / own.depths[1], indptr, filled, indices, values)
+    laplacian = scipy.sparse.csr_array((values, indices, indptr), shape=(columns, columns))
+    laplacian.sum_duplicates()
+    laplacian.eliminate_zeros()
     return laplacian
 
 
-def _pairs(faces: Faces, on_first: Array, on_second: Array, columns: int) -> Sparse:
-    """A row for each pair of columns."""
-    indices = np.column_stack([faces.first, faces.second]).ravel()
-    values = np.column_stack([on_first, on_second]).ravel()
-    indptr = 2 * np.arange(faces.first.size + 1)
-    return scipy.sparse.csr_array((values, indices, indptr), shape=(faces.first.size, columns))
+@kernel
+def _add_flows(
+    cells: Array,
+    others: Array,
+    flows: Array,
+    indptr: Array,
+    filled: Array,
+    indices: Array,
+    values: Array,
+) -> None:
+    """Add flow · (other − cell) to each cell's row, whose next free place is in ``filled``."""
+    for face in range(cells.size):
+        row = cells[face]
+        indices[filled[row]], values[filled[row]] = others[face], flows[face]
+        values[indptr[row]] -= flows[face]
+        filled[row] += 1
+
+
+def _along_the_diagonal(parts: Sequence[Sparse]) -> Sparse:
+    """The block-diagonal matrix of these. If only the first has rows, nothing is copied."""
+    if any(part.shape[0] for part in parts[1:]):
+        return scipy.sparse.block_diag(parts, format="csr")
+    first, columns = parts[0], sum(part.shape[1] for part in parts)
+    arrays = first.data, first.indices, first.indptr
+    return scipy.sparse.csr_array(arrays, shape=(first.shape[0], columns))
+
+
+def _index_type(entries: int, columns: int) -> type[np.signedinteger[Any]]:
+    return np.int32 if max(entries, columns) < 2**31 else np.int64

@@ -13,6 +13,7 @@ from terasolve import checks
 from terasolve.arrays import Array
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.forecast import Forecast
+from terasolve.cluster.memory import MemoryLike
 from terasolve.cluster.runner import LocalRunner
 from terasolve.drivers.arguments import Reader
 from terasolve.drivers.options import Options
@@ -222,13 +223,17 @@ class Survey(Described):
         If the matrix is by FFT, ``rtol`` is 1e-3 by default. A smaller one, or ``refine=True``,
         refines the model against the true rows. A dry run returns a `Forecast`.
         """
-        if "A" not in vars(self) and self._may_interpolate:
-            runner = choose_runner(options.get("client"), options.get("memory"))
-            check_fft_memory(self.stations, self.grid, self._fft, runner, self._physics.properties)
+        self._check_memory(options.get("client"), options.get("memory"))
         result = solve(self.A, self.b, dry_run=dry_run, **self._options(options))
         if isinstance(result, Solution):
             check_piling(result.x, self._prior(options), self.grid, self.stations)
         return result
+
+    def _check_memory(self, client: Any, memory: MemoryLike) -> None:
+        """Refuse a budget that cannot hold the FFT's tables, before they are built."""
+        if "A" not in vars(self) and self._may_interpolate:
+            runner = choose_runner(client, memory)
+            check_fft_memory(self.stations, self.grid, self._fft, runner, self._physics.properties)
 
     def held_out(self, solution: Solution, *, share: float = HOLDOUT, **options: Any) -> HeldOut:
         """Solve again without a share of the stations, or of the ``lines``, and predict those.

@@ -22,7 +22,7 @@ from terasolve.drivers.statement import checked_data, state
 from terasolve.operators.operator import Operator
 
 
-def forecast(_solve: object, A: Operator, b: ArrayLike, given: Options) -> Forecast:
+def forecast(A: Operator, b: ArrayLike, given: Options) -> Forecast:
     """The result of a dry run. With a store, its passes are those over ``A``."""
     if given.store is None:
         problem = state(A, given)

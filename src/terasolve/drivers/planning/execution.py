@@ -17,7 +17,7 @@ from terasolve.drivers.planning.storage import Storage
 from terasolve.drivers.planning.stores import was_read
 from terasolve.drivers.planning.tolerance import finer_tol
 from terasolve.drivers.solution import Solution
-from terasolve.errors import warn
+from terasolve.errors import held_warnings, warn
 from terasolve.operators.adding_sums import lacks_row_sums, with_row_sums
 from terasolve.operators.convert import convert
 from terasolve.operators.operator import Operator
@@ -65,8 +65,7 @@ def solve_by_plan(solve: Solve, A: Operator, b: ArrayLike, given: Options) -> So
     course = replace(make_plan(A, b, given), evidence=None)
     plan, options = course.plan, course.options
     announce(plan.lines())
-    if course.refine_only_if_needed:
-        solve = functools.partial(solve, sparing=True)
+    solve = functools.partial(solve, sparing=course.refine_only_if_needed, operator_rtol=plan.rtol)
     unchanged = A._origin.pinned()
     held = [_HeldPart(own, own.part.operator) for own in course.storages]
     for part in held:
@@ -76,7 +75,7 @@ def solve_by_plan(solve: Solve, A: Operator, b: ArrayLike, given: Options) -> So
         options = replace(options, refine=exact)
     written = [part for part in held if part.storage.is_written]
     if not written:
-        return _judged(solve(A, b, options), plan)
+        return _with_plan(solve(A, b, options), plan)
 
     # A solve that is sure to refine takes the prior's image from the full matrix.
     given_passes, add_sums = 0, course.refine_only_if_needed or options.refine is None
@@ -85,13 +84,14 @@ def solve_by_plan(solve: Solve, A: Operator, b: ArrayLike, given: Options) -> So
         M = _joined(course, A, parts)
         if plan.tol:
             plan = _with_true_size(plan, course, A, M)
-        result = solve(M if plan.tol else exact, b, options)
+        with held_warnings() as doubts:
+            result = solve(M if plan.tol else exact, b, options)
         if options.refine is exact:
             for part in written:
                 part.count(result.passes)
         elif options.refine is not None:
             given_passes += result.passes
-        missed = may_retry and result.converged and result.model_error > plan.rtol
+        missed = may_retry and result.model_error > plan.rtol
         if not (
             missed and plan.tol and (tol := finer_tol(plan.tol, result.model_error, plan.rtol))
         ):
@@ -101,8 +101,11 @@ def solve_by_plan(solve: Solve, A: Operator, b: ArrayLike, given: Options) -> So
         plan = replace(plan, tol=tol, choices={**plan.choices, "tol": why})
         announce([f"plan, tol: {why}"])
     unchanged()
+    # Those of a first try that was given up would only mislead.
+    for doubt in doubts:
+        warn(doubt)
     passes = given_passes + max(part.passes for part in written)
-    return _judged(replace(result, passes=passes), plan)
+    return _with_plan(replace(result, passes=passes), plan)
 
 
 def _joined(course: ExecutionPlan, A: Operator, operators: Sequence[Operator]) -> Operator:
@@ -122,16 +125,7 @@ def _with_true_size(plan: Plan, course: ExecutionPlan, A: Operator, M: Operator)
     return replace(plan, choices={**plan.choices, **memory})
 
 
-def _judged(result: Solution, plan: Plan) -> Solution:
-    """The result with its plan. It has converged only if it is within rtol of the full matrix's."""
-
-    def judged(column: Solution) -> Solution:
-        near = column.converged and column.model_error <= plan.rtol
-        return replace(column, converged=near, passes=result.passes, plan=plan)
-
-    if result.converged and result.model_error > plan.rtol:
-        warn(
-            f"The model may be {result.model_error:.1e} from the full matrix's, against "
-            f"rtol={plan.rtol:g}. Raise rtol or the rank, or give the full matrix as A or refine."
-        )
-    return replace(judged(result), columns=tuple(map(judged, result.columns)))
+def _with_plan(result: Solution, plan: Plan) -> Solution:
+    """The result, and each of its columns, with the plan and the passes of the whole call."""
+    columns = tuple(replace(column, passes=result.passes, plan=plan) for column in result.columns)
+    return replace(result, plan=plan, columns=columns)

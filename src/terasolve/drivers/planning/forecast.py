@@ -33,7 +33,6 @@ _A_DENSE_PRODUCT = 5e-11
 
 
 def forecast_solve(
-    _solve: object,
     operator: Operator,
     b: Array,
     options: Options,

@@ -22,8 +22,6 @@ from terasolve.spaces.grid import Grid
 _REACH = 2
 #: The most by which the measured cosines may miss the true product with a random model.
 _MOST_MISS = 0.05
-#: The vectors of double precision that it takes while it is made.
-VECTORS = 8
 
 
 class CosineInverse:

@@ -11,7 +11,7 @@ from terasolve.operators.explicit import explicit_blocks
 from terasolve.operators.maps import LinearMap, Matrix
 from terasolve.operators.passes import Placed
 from terasolve.operators.sparse import SparseRows, dense_values
-from terasolve.solvers.hessian.costs import DENSE_RATE, has_entries, pass_seconds
+from terasolve.solvers.hessian.costs import DENSE_RATE, has_entries, pass_seconds, streamed_bytes
 from terasolve.solvers.solver import Settings
 
 #: Pairs of a sparse row's entries that go into a Gram matrix in a second.
@@ -92,7 +92,8 @@ def gram_of_rows_seconds(K: LinearMap, dtype: DType, settings: Settings) -> floa
     """The nominal time of `gram_of_rows`."""
     m, n = K.shape
     if not _holds_rows(K, dtype, settings):
-        return pass_seconds(K, 3 * m)
+        batches = _batches(m, K, dtype, settings)
+        return len(batches) * pass_seconds(K, 4 * batches[0].stop)
     return all_rows_seconds(K) + m * m * n / DENSE_RATE
 
 
@@ -123,7 +124,9 @@ def _reads_entries(K: LinearMap, vectors: int) -> bool:
     """
     if type(K) is not Matrix or not has_entries(K) or any(K.operator._bases):
         return False
-    return K.operator._origin.in_memory or pass_seconds(K, vectors) > _QUICK
+    return (
+        K.operator._origin.in_memory or streamed_bytes(K) > 0 or pass_seconds(K, vectors) > _QUICK
+    )
 
 
 def _batches(count: int, K: LinearMap, dtype: DType, settings: Settings) -> list[slice]:

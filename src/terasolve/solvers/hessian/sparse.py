@@ -116,7 +116,7 @@ def sparse_inverse(
     entries = sum(np.sum(np.diff(part.indptr).astype(float) ** 2) for _, part in parts) / 2
     fits = _MULTIGRID_BYTES * entries <= room
     if not (fits and len(diagonal) <= _FEW_COLUMNS):
-        if found := _by_cosines(penalties, added, diagonal, units, room):
+        if found := _by_cosines(penalties, added, diagonal, units):
             return found
         if not fits:
             return SparseInverse.of_diagonal(diagonal, exact=False)
@@ -133,14 +133,14 @@ def sparse_inverse(
 
 
 def _by_cosines(
-    penalties: Penalties, added: Array | float, diagonal: Array, units: Matrix, room: int
+    penalties: Penalties, added: Array | float, diagonal: Array, units: Matrix
 ) -> SparseInverse | None:
     """The inverse by cosine transforms, if the penalties are a real smoothing on a whole grid."""
     grid = units.operator.grid.parts[0]
     real = all(term.operator.entries.dtype.kind == "f" for term in penalties.sparse)  # type: ignore[union-attr]
     if not (isinstance(grid, Grid) and real and len(diagonal) == len(units.weights)):
         return None
-    if cosine.VECTORS * diagonal.nbytes > room or not np.isfinite(units.weights).all():
+    if not np.isfinite(units.weights).all():
         return None
 
     def smoothing(z: Array) -> Array:
@@ -148,7 +148,9 @@ def _by_cosines(
 
     beside = penalties.diagonal + added
     found = cosine.CosineInverse.of(grid, smoothing, units.weights, beside, diagonal)
-    return found and SparseInverse(_for_any_vectors(found, diagonal.dtype), diagonal, exact=False)
+    if found is None:
+        return None
+    return SparseInverse(_for_any_vectors(found, diagonal.dtype), diagonal, exact=False)
 
 
 def _cost_of_factoring(matrix: Sparse) -> tuple[float, float]:

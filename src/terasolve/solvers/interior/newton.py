@@ -21,7 +21,7 @@ from terasolve.operators.scaled import Diagonal
 from terasolve.solvers.hessian.preconditioning import Preconditioning, exact_seconds
 from terasolve.solvers.interior.barriers import LOSSES, Barrier, barrier_of
 from terasolve.solvers.quadratic.iterative import Iterative
-from terasolve.solvers.solver import Goal, Iterate, Settings, Solver
+from terasolve.solvers.solver import Footprint, Goal, Iterate, Settings, Solver
 
 #: The steps that it usually takes, and the most. It stops after so many that gain nothing.
 USUAL_STEPS, _MOST_STEPS, _PATIENCE = 25, 150, 12
@@ -48,6 +48,7 @@ class InteriorPoint(Solver):
     """It makes no use of a start, since its path leads from the middle of the constraints."""
 
     accepts = QUADRATIC | {BOUNDS, L1, CONVEX, ROBUST, SPLIT, "refine"}
+    footprint = Footprint(50, 28)
 
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
         if not has_barriers(objective):

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from terasolve.cluster.memory import TRIFLING
 from terasolve.objective.terms import Objective
 from terasolve.solvers.hessian.costs import pass_seconds
 from terasolve.solvers.hessian.preconditioning import exact_seconds
@@ -54,6 +55,10 @@ class Rescued(Solver):
     def _budget(self, objective: Objective) -> float:
         """The iterations that cost as much as the Newton steps would."""
         if not has_barriers(objective):
+            return np.inf
+        sizes = objective.K.shape, objective.terms, objective.d.itemsize
+        more = InteriorPoint.footprint.bytes(*sizes) - self.footprint.bytes(*sizes)
+        if more > max(self.settings.spare, TRIFLING):
             return np.inf
         seconds = USUAL_STEPS * exact_seconds(objective, self.settings)
         worth = seconds / (pass_seconds(objective.K) + self.overhead)

@@ -24,7 +24,7 @@ from terasolve.objective.optimality import Optimality, optimality
 from terasolve.objective.terms import Objective
 from terasolve.solvers.hessian.lengths import Lengths
 from terasolve.solvers.interior.rescue import Rescued
-from terasolve.solvers.solver import Goal, Iterate
+from terasolve.solvers.solver import Footprint, Goal, Iterate
 
 CONVEX_OBJECTIVES = QUADRATIC | NOT_QUADRATIC - {CONCAVE} | {"bounds", "constraint"}
 
@@ -71,6 +71,7 @@ class Admm(Rescued):
 
     _unevenness: float | None = None
     overhead = 1e-3
+    footprint = Footprint(34, 7.5)
 
     def may_hand_over(self, objective: Objective) -> bool:
         """If it was asked for, then only where heavy rows would keep it from converging at all."""

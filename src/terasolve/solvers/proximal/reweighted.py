@@ -10,7 +10,7 @@ from terasolve.objective.features import CONCAVE, features
 from terasolve.objective.losses import Loss, Square
 from terasolve.objective.terms import Objective
 from terasolve.solvers.general import CONVEX_OBJECTIVES, general_solver
-from terasolve.solvers.solver import Goal, Iterate, Solver
+from terasolve.solvers.solver import Footprint, Goal, Iterate, Solver
 
 #: |z| is rounded off below this share of its largest.
 _ROUNDING = 1e-5
@@ -26,6 +26,7 @@ class Reweighted(Solver):
 
     accepts = CONVEX_OBJECTIVES | {CONCAVE, "preconditioner", "refine", "checkpoint", "x0"}
     _solver: Solver | None = None
+    footprint = Footprint(36, 7.5)
     #: The largest |z| so far, and the damping of the last objective.
     _largest = _weight = 0.0
 

@@ -16,7 +16,7 @@ from terasolve.objective.losses import Loss
 from terasolve.objective.terms import Objective, Term
 from terasolve.solvers.proximal.gradient import Momentum, judged
 from terasolve.solvers.quadratic.conjugate import conjugate_steps
-from terasolve.solvers.solver import Goal, Iterate, Solver
+from terasolve.solvers.solver import Footprint, Goal, Iterate, Solver
 
 #: An inexact solve ends once y stagnates (Luiken's eq. 6.30), measured against the whole turn's
 #: move; but not before the gradient is as small as that move would make it.
@@ -46,6 +46,7 @@ class _Relaxed(Loss):
 class Sr3(Solver):
     accepts = QUADRATIC | {L1, SPLIT, "coupling", "inner", "refine", "checkpoint", "x0"}
     needs, inner = (L1,), ("inexact", "exact")
+    footprint = Footprint(60, 16)
 
     def claim(self, objective: Objective, now: Iterate) -> tuple[Objective, Iterate]:
         return self._relaxed(objective)[0], now
