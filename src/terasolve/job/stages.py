@@ -35,6 +35,7 @@ from terasolve.job.warm_start import last_model_to_start_from
 from terasolve.lowrank.svd import svd
 from terasolve.objective.losses import Gaussian, Leading, Range, Square
 from terasolve.opening import open_matrix
+from terasolve.operators.adding_sums import lacks_row_sums, with_row_sums
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.operator import Operator
 from terasolve.operators.verify import damage
@@ -167,12 +168,21 @@ class Stages:
                 **self.job.compress.options(),
                 **self.where,
             )
-            self.history.stores["M.zarr"] = M._store.manifest
             read = M._store.manifest["rows_read"]
+            if self._needs_row_sums(inputs) and lacks_row_sums(M):
+                lacking = int(M._lacks_sums().sum())
+                M = with_row_sums(M, inputs.A, choose_runner(**self.where))
+                read += 0 if lacks_row_sums(M) else lacking
+            self.history.stores["M.zarr"] = M._store.manifest
             stage.update(
                 skipped=not read, rows_read=read, error=M.error, ratio=M.ratio, facts=M._facts()
             )
         return M
+
+    def _needs_row_sums(self, inputs: Inputs) -> bool:
+        """Whether a prior would meet M's error. A solve that refines takes its image from A."""
+        prior = inputs.options.get("prior")
+        return prior is not None and bool(np.any(prior)) and not self.job.solve.refine
 
     def _svd(self, M: Operator) -> LowRank | None:
         if self.job.svd is None:
