@@ -4,6 +4,10 @@ The coefficients just under a row's threshold are gone, but those just over it a
 at the same places and scales with the same likeness between neighbouring rows. Scaled to the
 measured error, they disturb a solution about as much as the lost ones did. The kept ones
 were rounded too, which is all the error that a smooth model, such as a constant prior, may meet.
+
+A row that keeps only a few coefficients is different. If the rows share a large part, they may all
+keep the same few, and lose everything that tells them apart. An error in those places alone would
+hardly move the model, so such a row also gets an entry in a place that it did not keep.
 """
 
 from dataclasses import dataclass, replace
@@ -17,6 +21,11 @@ from terasolve.operators.stored import StoredBlock
 
 #: The share of each row's coefficients that stands in.
 _SMALLEST = 0.3
+#: A row with k coefficients has 1/(k + 1) of its squared error in a place that it did not keep.
+#: Beyond so many, that share is not worth a copy of the block.
+_FEW = 64
+#: That place is up to so far after one that was kept, and so mostly of the same scale or the next.
+_NEARBY = 8
 
 
 @dataclass(frozen=True)
@@ -59,7 +68,52 @@ class Residue(Block):
         record = self.block.record
         rows = self.block.entries(arrays, self._span)
         error = (record["squared_error"] / max(np.count_nonzero(arrays["counts"]), 1)) ** 0.5
-        return replace(rows, data=_smallest(rows.indptr, rows.data, error, self._span.start))
+        rows = replace(rows, data=_smallest(rows.indptr, rows.data, error, self._span.start))
+        return _with_lost_places(rows, self._span.start)
+
+
+def _with_lost_places(rows: SparseRows, first: int) -> SparseRows:
+    """The stand-in, with a part of each short row moved to a new entry. ``first`` is its row."""
+    data = rows.data
+    at, places, values = _move_to_lost_places(rows.indptr, rows.indices, data, rows.columns, first)
+    if not (moved := at >= 0).any():
+        return rows
+    indptr = rows.indptr + np.concatenate([[0], np.cumsum(moved)]).astype(rows.indptr.dtype)
+    indices = np.insert(rows.indices, at[moved], places[moved])
+    return SparseRows(indptr, indices, np.insert(data, at[moved], values[moved]), rows.columns)
+
+
+@kernel
+def _move_to_lost_places(
+    indptr: Array, indices: Array, data: Array, columns: int, first: int
+) -> tuple[Array, Array, Array]:
+    """For each row, the position in ``data`` of its new entry or -1, its column and its value.
+
+    The row's other entries are shrunk in place, so that its norm stays the same.
+    """
+    count = indptr.size - 1
+    at, places, values = np.full(count, -1), np.zeros(count, np.int64), np.zeros(count, data.dtype)
+    for i in range(count):
+        start, stop = np.int64(indptr[i]), np.int64(indptr[i + 1])
+        kept = stop - start
+        if kept == 0 or kept > _FEW:
+            continue
+        # It looks random, and depends on nothing but the row's number.
+        draw = int((first + i + 1) ** 2 * 0.6180339887 % 1 * 2 * _NEARBY * kept)
+        position = start + draw // (2 * _NEARBY)
+        place = np.int64(indices[position]) + 1 + draw % _NEARBY
+        while position < stop and indices[position] <= place:
+            place += indices[position] == place
+            position += 1
+        if place >= columns:
+            continue
+        square = 0.0
+        for p in range(start, stop):
+            square += np.float64(abs(data[p])) ** 2
+            data[p] *= np.sqrt(kept / (kept + 1))
+        at[i], places[i] = position, place
+        values[i] = (1 - 2 * (draw // _NEARBY % 2)) * np.sqrt(square / (kept + 1))
+    return at, places, values
 
 
 @kernel
