@@ -221,3 +221,13 @@ def test_workers_take_the_sums(client):
     np.save("a.npy", a)
     for name, write in WRITERS.items():
         assert_exact_image(write(ts.open_matrix("a.npy")[::-1], name), a[::-1])
+
+
+def test_an_exact_stack_makes_no_pass_for_sums_that_spare_no_error():
+    served = []
+    A = ts.hstack([computed(smooth_rows(), served), ts.svd(TERMS, rank=4)])
+    prior = np.full((A.shape[1], 1), 2670.0)
+    image, rest = split_prior(A, prior, prior**0)
+    assert not served
+    assert not image.any()
+    np.testing.assert_array_equal(rest, prior)

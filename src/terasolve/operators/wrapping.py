@@ -39,12 +39,17 @@ def combined(wrapper: Operator, placements: Sequence[Placement], rewrap: Rewrap)
     """What a wrapper knows, from what its parts know."""
     known = [knowledge_of(placement.operator) for placement in placements]
     pairs = list(zip(placements, known, strict=True))
+    sums, deviation = _row_sums(wrapper, pairs), _deviation(wrapper, pairs, rewrap)
+    needs_a_pass = any(own.row_sums and own.row_sums.from_a_pass for own in known)
+    if sums and not sums.from_a_pass and needs_a_pass and deviation is None:
+        # The sums that some parts hold spare neither an error nor the pass over the others.
+        sums = Operator._knowledge(wrapper).row_sums
     return Knowledge(
         stands_for=" and ".join(sorted({own.stands_for for own in known})),
         row_cost=max(own.row_cost for own in known),
         own_threads=all(own.own_threads for own in known),
-        row_sums=_row_sums(wrapper, pairs),
-        deviation=_deviation(wrapper, pairs, rewrap),
+        row_sums=sums,
+        deviation=deviation,
         row_places=_row_places(wrapper, pairs),
     )
 
