@@ -26,10 +26,11 @@ def test_the_model_error_shows_that_the_rows_have_lost_their_differences(size):
     assert 0.5 < r.model_error / distance(r.x, right) < 2
 
 
-def test_the_one_call_does_not_stop_at_such_a_matrix():
-    a, b, right = with_a_common_part(30)
+@pytest.mark.parametrize("size", [30, 3000])
+def test_the_one_call_plans_for_what_tells_the_rows_apart(size):
+    a, b, right = with_a_common_part(size)
     A = ts.from_rows(lambda i, j: a[i:j], shape=a.shape, dtype=a.dtype, version="1", grid=GRID)
     r = ts.solve(A, b, sigma=0.5, damping=100, rtol=0.05, store="work", memory="10MB")
-    assert r.plan.tol
     assert r.converged
     assert distance(r.x, right) < 0.05
+    assert r.passes <= 5

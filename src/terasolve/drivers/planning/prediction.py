@@ -19,6 +19,12 @@ from terasolve.solvers.spectrum import Spectrum
 #: The model error over tol, at the discrepancy rule's damping. On gravity it is estimated as 0.9
 #: to 1.3, from 256 to 120,000 rows and 0.2 to 5 % of noise. Other rules damp less.
 _GAIN_AT_DISCREPANCY, _GAIN_AT_OTHER_RULES = 1.3, 2.6
+#: Rows that are so many times longer than what tells them apart have a large common part. The
+#: model error over tol is then the second number times that ratio, as measured on smooth rows
+#: with a constant added, at ratios of 9 and 27.
+_COMMON_PART, _GAIN_OF_COMMON_PART = 10, 0.5
+#: Fewer rows than this may be alike by chance.
+_ROWS_TO_COMPARE = 16
 #: A rule's damping grows as this power of the number of rows: 0.69 to 0.72 in the same runs.
 _DAMPING_GROWTH = 0.7
 #: Rows may be wrong by so many times the noise's share of the data. On a Gaussian blur, the
@@ -84,6 +90,8 @@ def predict(problem: Problem, b: Array, sample: RowSample, rows: int) -> Predict
         damping = problem.objective.damping
         if not any(term.operator for term in problem.objective.terms):
             gain *= max(1.0, by_rule / damping) ** 0.5
+    if (ratio := _length_over_differences(sample.folded)) > _COMMON_PART:
+        gain = max(gain, _GAIN_OF_COMMON_PART * ratio)
 
     # Only what the rows have in common grows with their number.
     longest_row = gram.diagonal().real.max()
@@ -93,6 +101,19 @@ def predict(problem: Problem, b: Array, sample: RowSample, rows: int) -> Predict
         return Prediction(float(gain), stiffness)
     signal = np.mean(np.abs(b * K.precision if problem.prior is None else d) ** 2, axis=0).max()
     return Prediction(float(gain), stiffness, float(_OF_THE_NOISE / signal**0.5))
+
+
+def _length_over_differences(rows: Array) -> float:
+    """How many times longer rows are than what is left of them without their common direction.
+
+    A tol is relative to the whole row, but the model is resolved by what is left.
+    """
+    lengths = np.linalg.norm(rows, axis=1)
+    units = rows[lengths > 0] / lengths[lengths > 0, None]
+    if len(units) < _ROWS_TO_COMPARE:
+        return 1.0
+    common = np.linalg.eigvalsh(units @ adjoint_of(units))[-1] / len(units)
+    return float(max(1 - common, 1e-12) ** -0.5)
 
 
 def _damping_by_rule(squares: Array, d: Array, noise_known: bool) -> float:
