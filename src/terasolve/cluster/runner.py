@@ -4,7 +4,8 @@ import functools
 import operator
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeVar
 
@@ -68,6 +69,15 @@ class Runner(ABC):
         self._reserved += granted
         weakref.finalize(owner, self._release, granted)
         return granted
+
+    @contextmanager
+    def without_reserved(self, nbytes: int) -> Iterator[None]:
+        """Count so many reserved bytes as spare, to see what would fit if they were given up."""
+        self._reserved -= nbytes
+        try:
+            yield
+        finally:
+            self._reserved += nbytes
 
     def _release(self, granted: int) -> None:
         self._reserved -= granted

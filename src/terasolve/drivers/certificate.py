@@ -134,7 +134,8 @@ def _correction(
             free = within_constraint(objective)
     own = isinstance(solver, Iterative) and free is objective
     checker = solver if own and isinstance(solver, Iterative) else Iterative(solver.settings)
-    right = keep * objective.gradient(now.z)[1]
+    # Offered multipliers make the gradient smaller than the model's own.
+    right = keep * (objective.gradient(now.z)[1] if now.multipliers else gradient)
     if constraint is not None and isinstance(constraint.loss, Range):
         right = constraint.loss.nearest(right)
     most = max(goal.max_iterations - len(now.history), 100)

@@ -1,12 +1,13 @@
 """The part of the choice of a method that depends on the size of the matrix."""
 
-from dataclasses import replace
+import math
+from contextlib import AbstractContextManager
 
 from terasolve.drivers.options import Options
 from terasolve.drivers.outline import Outline
 from terasolve.objective.terms import Objective
 from terasolve.operators.knowledge import knowledge_of
-from terasolve.solvers.hessian.costs import has_entries, pass_seconds
+from terasolve.solvers.hessian.costs import has_entries, pass_seconds, streamed_bytes
 from terasolve.solvers.quadratic.direct import direct_seconds
 from terasolve.solvers.solver import Settings
 
@@ -21,10 +22,10 @@ _WORTH_A_CHECKPOINT = 1.0
 _QUICK = 0.25
 
 
-def with_best_method(
+def is_best_solved_directly(
     form: Outline, objective: Objective, settings: Settings, given: Options
-) -> Outline:
-    """The outline, with the direct method if that should be quicker than the iteration chosen.
+) -> bool:
+    """Whether the direct method was named, or should be quicker than the iteration chosen.
 
     The iteration stays if it was named, or if an option says how it is to run. So it does on an
     approximate matrix, whose passes are cheap and whose error takes further solves to estimate.
@@ -34,15 +35,29 @@ def with_best_method(
     if form.method not in ("iterative", "standard-form") or any(
         option is not None for option in (*steering, *helping)
     ):
-        return form
+        return form.method == "direct"
     K = objective.K
     if knowledge_of(K.matrix.operator).deviation is not None or not has_entries(K):
-        return form
+        return False
     damped = objective.damping > 0 and K.shape[0] < K.shape[1]
     iterating = (_PASSES_WHEN_DAMPED if damped else _PASSES_OTHERWISE) * pass_seconds(K)
     if form.rule is not None and not damped:
         iterating *= _FOR_A_RULE
-    seconds = direct_seconds(objective, settings, form.rule.term if form.rule else None)
-    if given.checkpoint is not None and seconds + _WORTH_A_CHECKPOINT > iterating:
-        return form
-    return replace(form, method="direct") if seconds <= max(iterating, _QUICK) else form
+    with _blocks_given_up(objective):
+        seconds = direct_seconds(objective, settings, form.rule.term if form.rule else None)
+    if given.checkpoint is not None:
+        return seconds + _WORTH_A_CHECKPOINT <= iterating
+    return seconds <= max(iterating, _QUICK)
+
+
+def needs_room_of_blocks(objective: Objective, settings: Settings) -> bool:
+    """Whether a direct solve is better off if no blocks of the matrix stay loaded."""
+    if objective.K.matrix.operator._origin.in_memory:
+        return False
+    return streamed_bytes(objective.K) > 0 or math.isinf(direct_seconds(objective, settings))
+
+
+def _blocks_given_up(objective: Objective) -> AbstractContextManager[None]:
+    matrix = objective.K.matrix
+    reserved = 0 if matrix.operator._origin.in_memory else matrix.passes.resident
+    return matrix.passes.runner.without_reserved(reserved)

@@ -14,7 +14,7 @@ from terasolve.arrays import Array, double_dtype
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.compression.basis import WaveletBasis
 from terasolve.drivers.arguments import Reader
-from terasolve.drivers.default_method import with_best_method
+from terasolve.drivers.default_method import is_best_solved_directly, needs_room_of_blocks
 from terasolve.drivers.footprint import set_aside
 from terasolve.drivers.options import Options
 from terasolve.drivers.outline import Outline, outline
@@ -182,6 +182,11 @@ def state(operator: Operator, given: Options) -> Problem:
         K = Detrended(K.operator, K.passes, K.precision, weights, nuisance)
     K.passes.widest(1, dtype)
     objective = Objective(K, np.zeros((m, 1), dtype), form.loss, terms, m)
+    if is_best_solved_directly(form, objective, settings, given):
+        form = replace(form, method="direct")
+        if needs_room_of_blocks(objective, settings):
+            K = K.beside(operator, runner, resident=0)
+            objective = replace(objective, K=K)
     if given.wavelet is not None:
         T = WaveletBasis(given.wavelet, operator.grid, None).bind(runner)
         synthesis = Factor(lambda c: T.adjoint(c.copy()), T.forward)
@@ -194,7 +199,6 @@ def state(operator: Operator, given: Options) -> Problem:
     kept = 0.5 if full and full._nbytes <= 2 * runner.workers * runner.spare else 0.0
     exact = K if full is operator else full and K.beside(full, runner, resident=kept)
     others = tuple(read.operators)
-    form = with_best_method(form, objective, settings, given)
     problem = Problem(form, objective, form.rule, exact, prior, bounds, settings, goal, others)
     if (callback := given.callback) is not None:
         model = problem.model

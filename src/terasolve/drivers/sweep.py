@@ -166,7 +166,8 @@ def _look(
 ) -> tuple[rules.Choice, bool]:
     """Apply the rule where the bounds have closed, and say whether more steps could change it."""
     rule, spectrum = given.name, _spectrum(main, probes)
-    values = rules.search_range(rule, spectrum, _FLOOR)
+    floor = _floor(objective)
+    values = rules.search_range(rule, spectrum, floor)
     misfit, size = main.misfit_bounds(values), main.size_bounds(values)
     # Under smoothing the data's share of the misfit has an error of first order, not second.
     closeness = min(1e-3 / objective.rows, 1e-7 if objective.terms else 1e-4)
@@ -188,7 +189,7 @@ def _look(
         explored = (
             main.steps >= _LEAST_HEURISTIC_STEPS and choice.curve.chosen >= 10 * values[first]
         )
-        deepest = np.array([_FLOOR * values[-1]])
+        deepest = np.array([floor * values[-1]])
         state = main.quadrature()
         everything = main.ended or (
             first == 0 and state.gradient(deepest) <= 1e-3 * deepest * state.size(deepest)
@@ -197,6 +198,16 @@ def _look(
     if rule == rules.DISCREPANCY:
         return choice, first == 0 or bool(choice.curve.chi2[0] <= 1)
     return choice, first == 0 or (choice.doubt is None and choice.curve.chosen >= 4 * values[first])
+
+
+def _floor(objective: Objective) -> float:
+    """The least damping to look at, over the largest squared singular value.
+
+    Precise rows raise that value, but not the damping that suits the others.
+    """
+    precision = objective.K.matrix.precision
+    uneven = float(precision.max() / np.quantile(precision[precision > 0], 0.25))
+    return max(_FLOOR / uneven**2, 1e-26) if uneven > 100 else _FLOOR
 
 
 def _spectrum(main: Bidiagonal, probes: list[Bidiagonal]) -> Spectrum:

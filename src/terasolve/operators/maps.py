@@ -285,6 +285,28 @@ class Premultiplied(LinearMap):
 
 
 @dataclass(frozen=True, eq=False)
+class Held(LinearMap):
+    """A copy of the map ``whole`` in memory, whose products make no pass. ``rows`` is Kᴴ."""
+
+    rows: Array
+    whole: LinearMap
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.whole.shape
+
+    @property
+    def matrix(self) -> Matrix:
+        return self.whole.matrix
+
+    def forward(self, z: Array) -> Array:
+        return np.ascontiguousarray(adjoint_of(adjoint_of(z) @ self.rows))
+
+    def adjoint(self, y: Array) -> Array:
+        return np.ascontiguousarray(self.rows @ y)
+
+
+@dataclass(frozen=True, eq=False)
 class Thin(LinearMap):
     """left · rightᴴ."""
 

@@ -2,13 +2,15 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from terasolve.arrays import Array, DType, adjoint_of, double_dtype, kernel, spans
 from terasolve.cluster.threads import watched
+from terasolve.objective.terms import Objective
 from terasolve.operators.explicit import explicit_blocks
-from terasolve.operators.maps import LinearMap, Matrix
+from terasolve.operators.maps import Held, LinearMap, Matrix
 from terasolve.operators.passes import Placed
 from terasolve.operators.sparse import SparseRows, dense_values
 from terasolve.solvers.hessian.costs import DENSE_RATE, has_entries, pass_seconds, streamed_bytes
@@ -24,9 +26,11 @@ _SLAB_ENTRIES = 1 << 21
 
 def all_rows(K: LinearMap, dtype: DType, settings: Settings) -> Array:
     """Kᴴ as a dense array, with a column for each row of K."""
+    if isinstance(K, Held):
+        return K.rows
     m, n = K.shape
     found = np.empty((n, m), dtype, order="F")
-    if _reads_entries(K, m):
+    if _reads_entries(K, min(m, n)):
         matrix, here = K.matrix, settings.runner.here
 
         def copy(item: Placed) -> None:
@@ -38,9 +42,19 @@ def all_rows(K: LinearMap, dtype: DType, settings: Settings) -> Array:
         settings.tally.passes += 1
         found /= matrix.weights
         return found
-    for batch in _batches(m, K, dtype, settings):
-        found[:, batch] = K.adjoint(_units(m, batch, dtype))
+    for batch in _batches(min(m, n), K, dtype, settings):
+        if m <= n:
+            found[:, batch] = K.adjoint(_units(m, batch, dtype))
+        else:
+            found[batch] = adjoint_of(K.forward(_units(n, batch, dtype)))
     return found
+
+
+def held(objective: Objective, settings: Settings) -> Objective:
+    """The objective with a dense copy of its matrix, which is read in one pass and then kept."""
+    K, dtype = objective.K, objective.d.dtype
+    rows = settings.remembered("entries", K, lambda: all_rows(K, dtype, settings))
+    return replace(objective, K=Held(rows, K))
 
 
 def gram_of_rows(K: LinearMap, dtype: DType, settings: Settings) -> Array:
@@ -63,6 +77,9 @@ def gram_of_columns(
 ) -> Array:
     """Kᴴ K, or with a ``basis`` X the Gram matrix of K X, whose rounding errors are far smaller."""
     n = K.shape[1]
+    if isinstance(K, Held):
+        images = adjoint_of(K.rows) if basis is None else K.forward(basis)
+        return np.asarray(adjoint_of(images) @ images)
     if basis is None and _reads_entries(K, n):
         matrix = K.matrix
         stays = matrix.operator._origin.stays
@@ -100,12 +117,17 @@ def gram_of_rows_seconds(K: LinearMap, dtype: DType, settings: Settings) -> floa
 def all_rows_seconds(K: LinearMap) -> float:
     """The nominal time of `all_rows`."""
     m, n = K.shape
-    return 3e-9 * m * n if _reads_entries(K, m) else pass_seconds(K, m)
+    short = min(m, n)
+    return (
+        3e-9 * m * n if isinstance(K, Held) or _reads_entries(K, short) else pass_seconds(K, short)
+    )
 
 
 def gram_of_columns_seconds(K: LinearMap) -> float:
     """The nominal time of `gram_of_columns`."""
     m, n = K.shape
+    if isinstance(K, Held):
+        return m * n * n / DENSE_RATE
     if not _reads_entries(K, n):
         return pass_seconds(K, n)
     operator = K.matrix.operator

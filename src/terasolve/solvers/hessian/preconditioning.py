@@ -5,13 +5,14 @@ start. When an iteration is slow all the same, the heavy directions of the matri
 inverted too, and where the rows or the columns are few enough, the whole Hessian is.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from terasolve.arrays import Array
 from terasolve.objective.terms import Objective, Term
-from terasolve.operators.maps import LinearMap
+from terasolve.operators.maps import Held, LinearMap
 from terasolve.solvers.hessian import entries
 from terasolve.solvers.hessian.costs import DENSE_RATE, pass_seconds
 from terasolve.solvers.hessian.lengths import EVEN, HEAVY, Lengths
@@ -63,11 +64,11 @@ def exact_seconds(objective: Objective, settings: Settings) -> float:
 def _by_rows_seconds(objective: Objective, settings: Settings) -> float:
     penalties, (count, n) = Penalties.of(objective), objective.K.shape
     count += sum(term.operator.shape[0] for term in penalties.others if term.operator)
-    if count > _most_directions(objective, settings):
+    if _VECTORS_A_DIRECTION * count * n * objective.d.itemsize > settings.spare // 2:
         return np.inf
     # Each row goes through the sparse inverse twice, whose factors have some √n entries a row.
-    sparse = 2 * count * 2e-9 * n**1.5 if penalties.sparse else 0.0
-    dense = (12 * count * n + 30 * min(count, n) ** 2) * count / DENSE_RATE
+    sparse = 2 * min(count, n) * 2e-9 * n**1.5 if penalties.sparse else 0.0
+    dense = (12 * count * n + 30 * min(count, n) ** 2) * min(count, n) / DENSE_RATE
     return entries.all_rows_seconds(objective.K) + sparse + dense
 
 
@@ -87,11 +88,13 @@ class Preconditioning:
         self._directions: dict[str, Array] = {}
         self._largest = np.inf
         self._lengths: tuple[LinearMap, Array | None, Lengths] | None = None
+        self._held_gram: tuple[LinearMap, Array] | None = None
+        self._square: tuple[tuple[object, ...], SquareInverse | None] | None = None
         self._made: tuple[tuple[object, ...], Preconditioner | None] | None = None
 
     def of(self, objective: Objective) -> Preconditioner | None:
         """The preconditioner for this objective, or None if it needs none."""
-        key = objective.K, *((term.operator, term.weight) for term in objective.terms)
+        key = _key(objective)
         if self._made is None or self._made[0] != key:
             self._made = None  # Its memory is free for the next.
             self._made = key, self._make(objective)
@@ -126,27 +129,37 @@ class Preconditioning:
     def gram(self, objective: Objective) -> Array:
         """Kᴴ K, which is formed once for each matrix."""
         K, settings = objective.K, self._settings
-        return settings.remembered(
-            "columns", K, lambda: entries.gram_of_columns(K, objective.d.dtype, settings)
-        )
+        form = functools.partial(entries.gram_of_columns, K, objective.d.dtype, settings)
+        if not isinstance(K, Held):
+            return settings.remembered("columns", K, form)
+        # The one array that the settings remember is then the copy itself.
+        if self._held_gram is None or self._held_gram[0] is not K:
+            self._held_gram = K, form()
+        return self._held_gram[1]
 
-    def prepare(self, objective: Objective) -> None:
-        """Make the pass that an exact inverse needs, for solves that will share it."""
-        if self._is_square(objective):
-            self.gram(objective)
-        else:
-            self._all_rows(objective)
-
-    def _all_rows(self, objective: Objective) -> Array:
-        K, settings = objective.K, self._settings
-        return settings.remembered(
-            "entries", K, lambda: entries.all_rows(K, objective.d.dtype, settings)
-        )
-
-    def _is_square(self, objective: Objective) -> bool:
+    def is_square(self, objective: Objective) -> bool:
         """Whether the exact inverse is quicker to make from the columns than from the rows."""
         square = square_seconds(objective, self._settings)
         return bool(np.isfinite(square) and square <= _by_rows_seconds(objective, self._settings))
+
+    def needs_rows(self, objective: Objective) -> bool:
+        """Whether the exact inverse is to be made from all the rows, and not from Kᴴ K."""
+        return not (self._square_inverse(objective) if self.is_square(objective) else None)
+
+    def _square_inverse(self, objective: Objective) -> SquareInverse | None:
+        """None where the normal equations lose too much, and a QR of the rows is affordable."""
+        key, settings = _key(objective), self._settings
+        if self._square is None or self._square[0] != key:
+            self._square = None
+            inverse: SquareInverse | None = SquareInverse(objective, self.gram(objective))
+            if inverse and not inverse.accurate:
+                most = max(_FOR_STIFF, square_seconds(objective, settings))
+                if _by_rows_seconds(objective, settings) <= most:
+                    inverse = None
+                else:
+                    inverse.resolve(objective, settings)
+            self._square = key, inverse
+        return self._square[1]
 
     def strengthen(self, objective: Objective, steps: int, largest: float, *, stiff: bool) -> bool:
         """Make the next preconditioner stronger, if that costs no more than the steps have.
@@ -196,17 +209,10 @@ class Preconditioning:
 
     def _make(self, objective: Objective) -> Preconditioner | None:
         settings = self._settings
-        if self.exact and self._is_square(objective):
-            inverse = SquareInverse(objective, self.gram(objective))
-            # Where the normal equations lose too much, a QR of the rows is the more accurate way.
-            by_rows = _by_rows_seconds(objective, settings)
-            if not inverse.accurate and by_rows > max(
-                _FOR_STIFF, square_seconds(objective, settings)
-            ):
-                inverse.resolve(objective, settings)
-                return Preconditioner(inverse, under=True, exact=True)
-            if inverse.accurate:
-                return Preconditioner(inverse, under=True, exact=True)
+        if self.exact and not self.needs_rows(objective):
+            inverse = self._square_inverse(objective)
+            assert inverse is not None
+            return Preconditioner(inverse, under=True, exact=True)
         penalties = Penalties.of(objective)
         if not self.strengthened:
             smoothing = penalties.whole_diagonal().max() if penalties.sparse else 0.0
@@ -233,7 +239,7 @@ class Preconditioning:
             assert term.operator is not None
             count, known = term.operator.shape[0], self._directions.get(term.name)
             if term.name == "misfit" and self.exact:
-                parts.append(self._all_rows(objective))
+                parts.append(entries.all_rows(term.operator, objective.d.dtype, self._settings))
             elif term.name != "misfit" and (self.exact or count <= min(FEW_ROWS, room)):
                 own = entries_of_term(term)
                 whole = term.adjoint(np.eye(count)) if own is None else own.conj().T.toarray()
@@ -261,6 +267,11 @@ class Preconditioning:
         smoothed = penalties.whole_diagonal() > penalties.diagonal
         heavy = columns > HEAVY * np.median(columns + penalties.diagonal)
         return np.where(smoothed | heavy | (penalties.diagonal == 0), columns, 0.0)
+
+
+def _key(objective: Objective) -> tuple[object, ...]:
+    """All that the Hessian depends on."""
+    return objective.K, *((term.operator, term.weight) for term in objective.terms)
 
 
 def _sketched(penalties: Penalties) -> list[Term]:

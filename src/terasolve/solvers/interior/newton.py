@@ -16,8 +16,10 @@ from terasolve.objective.features import BOUNDS, CONVEX, L1, QUADRATIC, ROBUST, 
 from terasolve.objective.losses import Square
 from terasolve.objective.optimality import is_sum_of_squares, optimality
 from terasolve.objective.terms import Objective, Term
-from terasolve.operators.maps import Explicit, LinearMap, Matrix, Premultiplied
+from terasolve.operators.maps import Explicit, Held, LinearMap, Matrix, Premultiplied
 from terasolve.operators.scaled import Diagonal
+from terasolve.solvers.hessian.costs import has_entries
+from terasolve.solvers.hessian.entries import held
 from terasolve.solvers.hessian.preconditioning import Preconditioning, exact_seconds
 from terasolve.solvers.interior.barriers import LOSSES, Barrier, barrier_of
 from terasolve.solvers.quadratic.iterative import Iterative
@@ -31,6 +33,8 @@ _SHARE = 0.995
 _EXACTLY, _ITERATIVELY = Goal(1e-10, 20), Goal(1e-5, 2000)
 #: How closely the squares are fitted at the start.
 _ROUGHLY = Goal(0.01, 500)
+#: A dense copy of up to so many bytes is quicker than the bookkeeping of a pass.
+_SMALL_COPY = 4 << 20
 #: The exact inverse is used if it takes no more nominal seconds than this.
 _MOST_SECONDS = 20.0
 #: The gap is not taken under this share of rtol times the objective, since the steps would become
@@ -44,6 +48,13 @@ def has_barriers(objective: Objective) -> bool:
     return all(type(loss) in LOSSES for loss in losses) and not np.iscomplexobj(objective.d)
 
 
+def _is_worth_holding(objective: Objective, settings: Settings) -> bool:
+    """Whether a dense copy of the matrix fits, and multiplies about as fast as the matrix."""
+    dense = objective.K.shape[0] * objective.K.shape[1] * objective.d.itemsize
+    quick = dense <= max(_SMALL_COPY, 4 * objective.K.matrix.operator._nbytes)
+    return quick and dense <= settings.spare // 16 and has_entries(objective.K)
+
+
 class InteriorPoint(Solver):
     """It makes no use of a start, since its path leads from the middle of the constraints."""
 
@@ -55,6 +66,8 @@ class InteriorPoint(Solver):
             raise TerasolveError(
                 "method='interior-point' takes no radius and no complex numbers. Use 'admm'."
             )
+        if _is_worth_holding(objective, self.settings):
+            objective = held(objective, self.settings)
         path, history = _Path(objective, self.settings), list(start.history) if start else []
         best, since = Iterate(objective.zeros(), -objective.d, history=history), 0
         for _ in range(_MOST_STEPS):
@@ -185,6 +198,8 @@ def _weighted(operator: LinearMap, barrier: Barrier) -> LinearMap:
     if isinstance(operator, Explicit):
         entries = scipy.sparse.diags_array(roots[:, 0]) @ operator.entries
         return Explicit(entries, np.ones((operator.shape[1], 1)))
+    if isinstance(operator, Held):
+        return replace(operator, rows=operator.rows * roots.T)
     if type(operator) is Matrix:
         return replace(operator, precision=operator.precision * roots)
     return Premultiplied(operator, Diagonal(roots), len(roots))

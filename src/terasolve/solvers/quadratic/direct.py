@@ -13,8 +13,9 @@ from terasolve.arrays import Array, adjoint_of, norm
 from terasolve.objective.features import DAMPING, QUADRATIC, TARGET, features
 from terasolve.objective.optimality import error_bound
 from terasolve.objective.terms import Objective
+from terasolve.operators.maps import Held
 from terasolve.solvers.hessian.costs import DENSE_RATE
-from terasolve.solvers.hessian.entries import gram_of_rows, gram_of_rows_seconds
+from terasolve.solvers.hessian.entries import gram_of_rows, gram_of_rows_seconds, held
 from terasolve.solvers.hessian.preconditioning import Preconditioning, exact_seconds
 from terasolve.solvers.hessian.square import (
     gram_of_term,
@@ -64,6 +65,7 @@ class Direct(Iterative):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self.preconditioning = Preconditioning(settings, exact=True)
+        self._copy: Held | None = None
 
     def prepare(self, objective: Objective) -> None:
         """Form the Gram matrix, or refuse a matrix whose short side is too long."""
@@ -74,8 +76,10 @@ class Direct(Iterative):
             needed = 12 * min(objective.K.shape) * objective.K.shape[1] * objective.d.itemsize
             mend = ", or use method='iterative'"
             raise settings.runner.here.budget.refuse("A direct solve", needed, settings.spare, mend)
+        elif self.preconditioning.is_square(objective):
+            self.preconditioning.gram(objective)
         else:
-            self.preconditioning.prepare(objective)
+            held(objective, settings)
 
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
         if _by_rows(objective, self.settings):
@@ -85,7 +89,23 @@ class Direct(Iterative):
             start = found or start
             if np.isinf(exact_seconds(objective, self.settings)):
                 self.preconditioning = Preconditioning(self.settings)
-        return super().minimise(objective, goal, start)
+        return super().minimise(self._in_memory(objective), goal, start)
+
+    def inverse(
+        self, objective: Objective, goal: Goal, right: Array, *, by_energy: bool = False
+    ) -> Iterate:
+        return super().inverse(self._in_memory(objective), goal, right, by_energy=by_energy)
+
+    def _in_memory(self, objective: Objective) -> Objective:
+        """If all the rows must be read into memory anyway, the corrections use them there."""
+        if self._copy is not None and self._copy.whole is objective.K:
+            return replace(objective, K=self._copy)
+        if not (self.preconditioning.exact and self.preconditioning.needs_rows(objective)):
+            return objective
+        copied = held(objective, self.settings)
+        assert isinstance(copied.K, Held)
+        self._copy = copied.K
+        return copied
 
     def screens(self, objective: Objective, fitting: bool = False) -> bool:
         return False
