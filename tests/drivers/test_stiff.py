@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from oracles import counted, distance
+from oracles import counted, distance, tikhonov
 from stiff_mixes import draw
 
 import terasolve as ts
@@ -152,3 +152,30 @@ def test_heavy_rows_are_preconditioned_where_no_direct_solve_fits(rng):
     assert (r.converged, r.method) == (True, "iterative")
     assert distance(r.x, exact) < 1e-6
     assert r.passes < 1.5 * even.passes
+
+
+@pytest.mark.parametrize("smoothing", [1e-2, 1e-6])
+def test_a_light_smoothing_still_decides_what_the_data_cannot_see(rng, smoothing):
+    A = scipy.sparse.random_array((200, 800), density=0.02, rng=rng, format="csr") * 100
+    b, L = A @ np.sin(np.arange(800) / 40) + rng.standard_normal(200), ts.roughness((20, 40))
+    terms = {"damping": 0, "smoothing": smoothing, "roughness": L}
+    r = ts.solve(A, b, rtol=1e-3, memory="20MB", **terms)
+    assert (r.converged, r.method) == (True, "iterative")
+    assert distance(r.x, tikhonov(A, b, **terms)) < 1e-3
+
+
+@pytest.mark.parametrize("more", [{"method": "iterative"}, {"bounds": (-50, None)}], ids=str)
+def test_one_small_singular_value_does_not_hide(rng, more):
+    A = rng.standard_normal((300, 40))
+    A[:, 1] = A[:, 0] + 1e-6 * rng.standard_normal(300)
+    x = np.r_[5.0, 0.0, np.ones(38)]
+    r = ts.solve(A, A @ x, damping=0, rtol=1e-3, **more)
+    assert r.converged
+    assert distance(r.x, x) < 1e-3
+
+
+def test_factors_that_miss_precise_rows_do_not_converge(precise):
+    A, b, sigma = precise
+    with pytest.warns(ts.TerasolveWarning, match="on the factors, but .* on the matrix"):
+        r = ts.solve(A, b, sigma=np.maximum(sigma, 1e-4), damping=3, rank=90, method="exact-rhs")
+    assert not r.converged

@@ -108,7 +108,19 @@ def test_a_smoothing_is_preconditioned(rng, monkeypatch, way, kind):
     K, L = scipy.sparse.hstack([cells, stations]), ts.roughness(A.grid, kind)
     H = (K.T @ K + 1e3 * L.T @ L).toarray() + np.diag(0.01 * weights**2)
     assert distance(weights * r.x, weights * np.linalg.solve(H, K.T @ b)) < 1e-6
-    plain = []
-    scaled = H / weights / weights[:, None]
-    scipy.sparse.linalg.cg(scaled, K.T @ b / weights, rtol=1e-6, callback=plain.append)
-    assert r.passes < len(plain) / (2 if way == "multigrid" else 5)
+    # Plain conjugate gradients are not done after several times as many passes.
+    steps = r.passes * (2 if way == "multigrid" else 5)
+    scaled = scipy.sparse.linalg.aslinearoperator(scipy.sparse.vstack([K, 1e3**0.5 * L]) / weights)
+    identity = scipy.sparse.linalg.aslinearoperator(scipy.sparse.eye_array(len(weights)))
+    hessian, right = scaled.T @ scaled + 0.01 * identity, K.T @ b / weights
+    assert scipy.sparse.linalg.cg(hessian, right, rtol=1e-6, maxiter=steps)[1] == steps
+
+
+def test_cross_validation_does_not_go_down_to_where_outliers_are_fitted():
+    places = np.linspace(0, 1, 100)
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        A = 1e-4 / ((places - rng.random((60, 1))) ** 2 + 0.003) ** 1.5
+        b = A @ np.sin(7 * places) + 0.1 * random(rng, 60) + 3 * np.isin(np.arange(60), [4, 9])
+        direct, swept = (ts.solve(A, b, method=method) for method in ("direct", "iterative"))
+        assert direct.damping > 0.3 * swept.damping

@@ -138,6 +138,7 @@ def _correction(
     right = keep * (objective.gradient(now.z)[1] if now.multipliers else gradient)
     if constraint is not None and isinstance(constraint.loss, Range):
         right = constraint.loss.nearest(right)
+    checker.preconditioning.make_exact(free, len(now.history))
     most = max(goal.max_iterations - len(now.history), 100)
     step = checker.inverse(free, Goal(_ROUGHLY, most), right)
     if not step.settled:

@@ -3,6 +3,7 @@
 import math
 from contextlib import AbstractContextManager
 
+from terasolve.drivers import rules
 from terasolve.drivers.options import Options
 from terasolve.drivers.outline import Outline
 from terasolve.objective.terms import Objective
@@ -36,6 +37,9 @@ def is_best_solved_directly(
         option is not None for option in (*steering, *helping)
     ):
         return form.method == "direct"
+    if form.rule is not None and form.rule.name in rules.HEURISTIC:
+        # These have false optima among the least singular values, which a sweep stops short of.
+        return False
     K = objective.K
     if knowledge_of(K.matrix.operator).deviation is not None or not has_entries(K):
         return False

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from terasolve.arrays import norm
 from terasolve.drivers.options import Options
 from terasolve.drivers.outcome import Outcome
 from terasolve.drivers.rules import DISCREPANCY
@@ -11,8 +12,8 @@ from terasolve.solvers.hessian.sparse import entries_of_term
 
 #: A discrepancy rule has missed if χ² is further than this from 1, or than three times rtol.
 _OFF_THE_NOISE = 0.05
-#: Where the least curvature is under this share of the data's, the data's noise sets the model.
-_ILL_POSED = 1e-10
+#: A model along which the curvature is under this share of the largest is made of amplified noise.
+_ILL_POSED = 1e-8
 
 
 def shortfall(problem: Problem, outcome: Outcome, *, refined: bool) -> str | None:
@@ -58,9 +59,9 @@ def undetermined(problem: Problem, given: Options, outcome: Outcome) -> str | No
     if given.damping is not None or others:
         return None
     held = sum(_most_cells_held(term, n) for term in objective.terms if term.name != "bounds")
-    curvature = outcome.now.curvature
-    flat = curvature is not None and curvature.least < _ILL_POSED * _ordinary_curvature(problem)
-    if held + objective.rows >= n and not (flat and 2 * held < n):
+    fitted, size = norm(outcome.now.residual + outcome.objective.d), norm(outcome.now.z)
+    flat = 2 * held < n and fitted**2 < _ILL_POSED * _ordinary_curvature(problem, outcome) * size**2
+    if held + objective.rows >= n and not flat:
         return None
     return (
         f"Nothing fixes the model: the damping is 0 by default beside other terms, but they hold "
@@ -78,7 +79,7 @@ def _most_cells_held(term: Term, n: int) -> int:
     return min(int(np.count_nonzero(np.diff(entries.indptr))), int(touched.sum()))
 
 
-def _ordinary_curvature(problem: Problem) -> float:
+def _ordinary_curvature(problem: Problem, outcome: Outcome) -> float:
     """About the misfit's largest curvature, if no row were more precise than the median one."""
     precision = problem.matrix.precision
-    return problem.objective.steepness * float(np.median(precision) / precision.max()) ** 2
+    return outcome.objective.steepness * float(np.median(precision) / precision.max()) ** 2

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from terasolve.arrays import Array
 from terasolve.cluster.progress import progress
 from terasolve.drivers.certificate import Certificate, certified_minimum
@@ -28,6 +30,9 @@ _OWN_SHARE = 0.3
 _MISSED = 0.005
 #: A discrepancy weight whose χ² is further than this from 1, or than rtol, is chosen again.
 _OFF_THE_NOISE = 0.02
+#: Factors have misled a solve if the matrix's χ² is so many times theirs, and no better than the
+#: prior's in an ordinary row.
+_MISLED = 100
 
 
 def minimum(problem: Problem, solver: Solver, saved: Checkpoint, start: Iterate | None) -> Outcome:
@@ -64,7 +69,7 @@ def minimum(problem: Problem, solver: Solver, saved: Checkpoint, start: Iterate 
         if choice and rule and certificate.minimised and _misses(choice, objective, now, goal):
             # Heavy rows or terms can hide the noise level from a closed form or a sweep.
             search = Search(solver, objective, rule, Checkpoint(), replace(now, history=[]))
-            choice = search.choose(goal, choice.curve.chosen)
+            choice = search.choose(goal, None if choice.doubt else choice.curve.chosen)
             objective = objective.changed(name, weight=choice.curve.chosen)
             now, certificate = solved(search.last)
     curve, doubt = (choice.curve, choice.doubt) if choice else (None, None)
@@ -77,7 +82,8 @@ def minimum(problem: Problem, solver: Solver, saved: Checkpoint, start: Iterate 
             error = replace(error, size=math.hypot(error.size, certificate.error))
         if not (problem.sparing and certificate.minimised and error.size > problem.goal.rtol):
             if objective.K is not problem.objective.K:
-                now = replace(now, residual=problem.objective.misfit.residual(now.z))
+                own, now = now, replace(now, residual=problem.objective.misfit.residual(now.z))
+                certificate = replace(certificate, objection=_misled(own, now, objective, error))
             certificate = replace(certificate, rtol=problem.goal.rtol)
             found = Outcome(now, objective, certificate, error, curve, (too_low, doubt))
             return _by(solver, replace(found, spared=problem.sparing))
@@ -117,7 +123,7 @@ def _weight_and_start(
     """The rule's choice, if there is a rule, and the best iterate to go on from."""
     if saved.stage in ("iterate", "refine"):
         return saved.choice(), saved.iterate()
-    if start is None and problem.start is not None:
+    if start is None and problem.start is not None and objective.d.any():
         start = _iterate_at(objective, problem.start)
     # A callback is to see every iteration that is counted, and a sweep has no models to show.
     watched, quiet = goal.callback is not None, replace(goal, callback=None)
@@ -144,6 +150,18 @@ def _misses(choice: Choice, objective: Objective, now: Iterate, goal: Goal) -> b
     if choice.curve.rule != DISCREPANCY or not choice.may_have_missed or not now.z.any():
         return False
     return bool(abs(objective.fit(now.residual) - 1) > max(_OFF_THE_NOISE, 3 * goal.rtol))
+
+
+def _misled(own: Iterate, true: Iterate, objective: Objective, error: ModelError) -> str | None:
+    """What to say if factors fit far better than the matrix does, and no error shows it."""
+    on_factors, on_matrix = (objective.chi2(now.residual) for now in (own, true))
+    ordinary = float(np.median(np.abs(objective.d))) ** 2
+    if error.warning(refined=False) or on_matrix <= max(_MISLED * on_factors, ordinary):
+        return None
+    return (
+        f"The model has chi2 {on_factors:.3g} on the factors, but {on_matrix:.3g} on the matrix. "
+        "Their error is too large for the most precise rows. Raise the rank, or pass refine=A."
+    )
 
 
 def _by(solver: Solver, outcome: Outcome) -> Outcome:

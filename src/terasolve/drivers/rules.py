@@ -35,6 +35,8 @@ PRIOR_FITS = "The prior alone fits the data to chi2 {:.3g}. Check that sigma is 
 _POINTS_A_DECADE = 12
 #: How far beyond the singular values the other rules look.
 _MARGIN = 1e6
+#: How far under its first optimum a wary rule looks for a better one, as a sweep about does.
+_DECADES_BEYOND = 2
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,8 @@ def choose(rule: Rule, spectrum: Spectrum, values: Array, objective: Objective) 
         return float(CRITERIA[rule.name](measures)[0])
 
     measures, logs = spectrum.measures(values, objective.rows, objective.free), np.log(values)
-    index, doubt = best_index(rule, measures)
+    # A Gram matrix gives the curve all the way down to where the data are interpolated.
+    index, doubt = best_index(rule, measures, wary=spectrum.least > 0)
     chosen = float(values[index])
     if doubt is None and rule.name == DISCREPANCY:
         chosen = float(np.exp(scipy.optimize.brentq(criterion, *logs[index : index + 2])))
@@ -140,8 +143,11 @@ def curve_of(rule: Rule, chosen: float, values: Array, measures: Measures) -> Cu
     return Curve(rule.name, rule.term, chosen, values, chi2, norms, CRITERIA[rule.name](measures))
 
 
-def best_index(given: Rule, measures: Measures) -> tuple[int, str | None]:
-    """Where the rule is met, among measures in order of rising regularization; or a fallback."""
+def best_index(given: Rule, measures: Measures, *, wary: bool = False) -> tuple[int, str | None]:
+    """Where the rule is met, among measures in order of rising regularization; or a fallback.
+
+    A ``wary`` rule passes over dips far under its first, where outliers or chance are fitted.
+    """
     rule, parameter = given.name, given.term
     score, chi2 = CRITERIA[rule](measures), measures.misfit / measures.rows
     # The most regularization that still fits as well as none does.
@@ -158,6 +164,8 @@ def best_index(given: Rule, measures: Measures) -> tuple[int, str | None]:
     dips = 1 + np.flatnonzero((score[1:-1] <= score[:-2]) & (score[1:-1] <= score[2:]) & deep[1:-1])
     if rule == "lcurve":
         dips = dips[score[dips] < 0]
+    if wary and dips.size:
+        dips = dips[dips >= dips[-1] - _DECADES_BEYOND * _POINTS_A_DECADE]
     if rule == "gcv" and dips.size:
         # GCV is flat at weak regularization, where chance digs dips worth a few degrees of freedom.
         dips = dips[score[dips] <= score[dips].min() * (1 + 4 / measures.rows)][-1:]

@@ -11,6 +11,7 @@ from terasolve.drivers.checkpoint import Checkpoint
 from terasolve.drivers.rules import DISCREPANCY, Choice, Rule
 from terasolve.objective.losses import Gaussian
 from terasolve.objective.terms import Objective
+from terasolve.solvers.hessian.lengths import EVEN, Lengths
 from terasolve.solvers.solver import Goal, Iterate, Solver
 from terasolve.solvers.spectrum import Measures
 
@@ -21,6 +22,13 @@ _STEP, _MOST_POINTS = 10**0.5, 30
 _FAR_CHI2, _LONGEST_STEP = 1e3, 1e3
 #: The data are shaken by this share of their residual to count the degrees of freedom.
 _SHAKE = 0.3
+
+
+def hiding_factor(solver: Solver, objective: Objective) -> float:
+    """The factor by which heavy rows outweigh the others, or 1 if too little to hide a weight."""
+    lengths = Lengths.of(objective.K, objective.d[:, :0], solver.settings.spare)
+    factor = float(lengths.rows.max()) / lengths.ordinary_row
+    return factor if factor > EVEN else 1.0
 
 
 class Search:
@@ -111,7 +119,10 @@ class Search:
         """A weight at which a step of steepest descent would cost more than it gains."""
         objective, step = self._objective, -self._objective.start[1] / self._objective.steepness
         size = self._term.loss.value(replace(self._term, target=None).residual(step))
-        return 4 * objective.loss.value(objective.d) / size if size else 1e6 if step.any() else 1.0
+        if not size:
+            return 1e6 if step.any() else 1.0
+        # Heavy rows alone would be fitted over many decades, which would pass for the curve's end.
+        return 4 * objective.loss.value(objective.d) / size / hiding_factor(self._solver, objective)
 
     def _fit(self, weight: float) -> float:
         if weight in self._points:

@@ -166,8 +166,13 @@ def _look(
 ) -> tuple[rules.Choice, bool]:
     """Apply the rule where the bounds have closed, and say whether more steps could change it."""
     rule, spectrum = given.name, _spectrum(main, probes)
-    floor = _floor(objective)
+    # Precise rows raise the largest singular value, but not the damping that suits the others.
+    uneven = _unevenness_of_errors(objective)
+    floor = max(_FLOOR / uneven, 1e-26)
     values = rules.search_range(rule, spectrum, floor)
+    if rule != rules.DISCREPANCY and uneven > 1:
+        # Nor is the plateau on which only they are fitted an optimum.
+        values = values[: max(3, np.searchsorted(values, 100 * values[-1] / uneven))]
     misfit, size = main.misfit_bounds(values), main.size_bounds(values)
     # Under smoothing the data's share of the misfit has an error of first order, not second.
     closeness = min(1e-3 / objective.rows, 1e-7 if objective.terms else 1e-4)
@@ -200,14 +205,11 @@ def _look(
     return choice, first == 0 or (choice.doubt is None and choice.curve.chosen >= 4 * values[first])
 
 
-def _floor(objective: Objective) -> float:
-    """The least damping to look at, over the largest squared singular value.
-
-    Precise rows raise that value, but not the damping that suits the others.
-    """
+def _unevenness_of_errors(objective: Objective) -> float:
+    """The weight of the most precise row over that of an ordinary one, or 1 if they are near."""
     precision = objective.K.matrix.precision
-    uneven = float(precision.max() / np.quantile(precision[precision > 0], 0.25))
-    return max(_FLOOR / uneven**2, 1e-26) if uneven > 100 else _FLOOR
+    ratio = float(precision.max() / np.quantile(precision[precision > 0], 0.25))
+    return ratio**2 if ratio > 100 else 1.0
 
 
 def _spectrum(main: Bidiagonal, probes: list[Bidiagonal]) -> Spectrum:

@@ -7,10 +7,9 @@ from terasolve.drivers import rules
 from terasolve.drivers.checkpoint import Checkpoint
 from terasolve.drivers.following import balancing_weight, follow
 from terasolve.drivers.rules import Choice, Rule
-from terasolve.drivers.search import Search
+from terasolve.drivers.search import Search, hiding_factor
 from terasolve.drivers.sweep import sweep
 from terasolve.objective.terms import Objective
-from terasolve.solvers.hessian.lengths import Lengths
 from terasolve.solvers.quadratic.data_space import InDataSpace
 from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.solver import Goal, Iterate, Solver
@@ -65,7 +64,7 @@ def choose_weight(
         others = form.objective.without(rule.term)
         choice, start = sweep(others, rule, wanted, solver, saved)
         choice = replace(
-            choice, may_have_missed=choice.doubt is None or _is_uneven(solver, objective)
+            choice, may_have_missed=choice.doubt is None or hiding_factor(solver, objective) > 1
         )
         start = None if bounded else replace(start, z=form.to_z(start.z))
     else:
@@ -74,8 +73,3 @@ def choose_weight(
     if bounded and rule.name == rules.DISCREPANCY and choice.doubt is None and moves:
         return search.choose(goal, choice.curve.chosen), search.last
     return choice, start
-
-
-def _is_uneven(solver: Solver, objective: Objective) -> bool:
-    """Whether some rows are so heavy that a sweep's range of weights may end too soon."""
-    return Lengths.of(objective.K, objective.d[:, :0], solver.settings.spare).unevenness > 1e4

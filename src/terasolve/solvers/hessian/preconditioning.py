@@ -43,6 +43,8 @@ _VECTORS_A_DIRECTION = 6
 _LEAST_GAIN = 4.0
 #: Nominal seconds that may always go into a stiff problem, and into any other that is slow.
 _FOR_STIFF, _FOR_SLOW = 2.0, 0.005
+#: Nominal seconds that may always go into replacing an estimated error by an exact one.
+_FOR_CERTAINTY = 0.05
 
 
 @dataclass(frozen=True)
@@ -167,9 +169,8 @@ class Preconditioning:
         ``largest`` is the largest eigenvalue that the iteration has met. A ``stiff`` problem
         cannot be solved to the accuracy asked as it is, so more may be spent on it.
         """
-        origin, settings = objective.K.matrix.operator._origin, self._settings
-        # Someone else's complex operator may be linear over the reals alone, and so have no rows.
-        if self.exact or (origin.entry_checks and np.iscomplexobj(objective.d)):
+        settings = self._settings
+        if self._is_final(objective):
             return False
         spent = steps * pass_seconds(objective.K)
         allowed = max(20 * spent, _FOR_STIFF) if stiff else max(spent, _FOR_SLOW)
@@ -181,6 +182,22 @@ class Preconditioning:
         return self.of(objective) is not None and (
             stiff or not (before and before[1]) or self.exact
         )
+
+    def make_exact(self, objective: Objective, steps: int) -> bool:
+        """Turn to the exact inverse if that costs no more than the steps have, or next to nothing.
+
+        It takes the place of an estimate of the least eigenvalue, which one can always hide from.
+        """
+        allowed = max(steps * pass_seconds(objective.K), _FOR_CERTAINTY)
+        if self._is_final(objective) or exact_seconds(objective, self._settings) > allowed:
+            return False
+        self.exact, self.strengthened, self._made = True, True, None
+        return True
+
+    def _is_final(self, objective: Objective) -> bool:
+        # Someone else's complex operator may be linear over the reals alone, and so have no rows.
+        foreign = objective.K.matrix.operator._origin.entry_checks
+        return self.exact or bool(foreign and np.iscomplexobj(objective.d))
 
     def _grow(self, objective: Objective, largest: float) -> bool:
         """Find more heavy directions, if the last ones helped and memory allows."""
@@ -264,9 +281,11 @@ class Preconditioning:
             return columns
         # In a wide matrix, many mixtures of columns meet only their damping, and a diagonal would
         # spread those eigenvalues. It is kept for cells that are smoothed, undamped or very heavy.
-        smoothed = penalties.whole_diagonal() > penalties.diagonal
+        smoothing = penalties.whole_diagonal() - penalties.diagonal
         heavy = columns > HEAVY * np.median(columns + penalties.diagonal)
-        return np.where(smoothed | heavy | (penalties.diagonal == 0), columns, 0.0)
+        others = np.where(heavy | (penalties.diagonal == 0), columns, 0.0)
+        # Beyond the smoothing's own diagonal, it would hide the directions that only that holds.
+        return np.where(smoothing > 0, np.minimum(columns, smoothing), others)
 
 
 def _key(objective: Objective) -> tuple[object, ...]:

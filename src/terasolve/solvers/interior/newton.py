@@ -66,6 +66,10 @@ class InteriorPoint(Solver):
             raise TerasolveError(
                 "method='interior-point' takes no radius and no complex numbers. Use 'admm'."
             )
+        zeros, box = objective.zeros(), objective.box
+        aimless = not (objective.d.any() or any(t.target is not None for t in objective.terms))
+        if aimless and not (box and box.nearest(zeros).any()):
+            return Iterate(zeros, -objective.d, 0.0, settled=True)
         if _is_worth_holding(objective, self.settings):
             objective = held(objective, self.settings)
         path, history = _Path(objective, self.settings), list(start.history) if start else []

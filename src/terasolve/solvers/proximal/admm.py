@@ -20,7 +20,7 @@ import numpy as np
 from terasolve.arrays import Array, adjoint_of, norm
 from terasolve.lowrank.nystrom import DataSketch
 from terasolve.objective.features import CONCAVE, NOT_QUADRATIC, QUADRATIC
-from terasolve.objective.optimality import Optimality, optimality
+from terasolve.objective.optimality import Optimality, is_sum_of_squares, optimality
 from terasolve.objective.terms import Objective
 from terasolve.solvers.hessian.lengths import Lengths
 from terasolve.solvers.interior.rescue import Rescued
@@ -78,6 +78,8 @@ class Admm(Rescued):
         given = self.settings
         if not (given.method_named or given.coupling or given.inner or given.preconditioner):
             return True
+        if is_sum_of_squares(objective) and not objective.damping:
+            return True  # Its steps say too little of such a model's error.
         if self._unevenness is None:
             self._unevenness = Lengths.of(objective.K, objective.d[:, :0], given.spare).unevenness
         return self._unevenness > _TOO_UNEVEN

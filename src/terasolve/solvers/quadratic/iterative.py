@@ -1,6 +1,7 @@
 """A sum of squares minimised by conjugate gradients, with one fused pass an iteration."""
 
 import enum
+import functools
 import math
 from dataclasses import replace
 
@@ -15,7 +16,7 @@ from terasolve.solvers.hessian.preconditioning import Preconditioner, Preconditi
 from terasolve.solvers.hessian.sparse import Penalties
 from terasolve.solvers.quadratic.conjugate import Precondition, conjugate_steps
 from terasolve.solvers.quadratic.data_space import InDataSpace
-from terasolve.solvers.quadratic.ritz import ROUNDING, RitzValues
+from terasolve.solvers.quadratic.ritz import ROUNDING, Caution, RitzValues
 from terasolve.solvers.solver import Goal, Iterate, Settings
 
 #: Runs that may end at the rounding of their recurrences. Each next starts from a fresh gradient.
@@ -27,6 +28,8 @@ _FIRST_REVIEW = 4
 _ITERATIONS = 0.17
 #: A run is slow if it is expected to take so many steps, and stiff from this condition number on.
 _SLOW, _STIFF = 300, 1e9
+#: A smoothing counts as light where the data's diagonal is so many times its own.
+_OUTWEIGHED = 100
 
 
 class _End(enum.Enum):
@@ -50,6 +53,8 @@ class Iterative(InDataSpace):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self.preconditioning = Preconditioning(settings)
+        #: The least curvature along any step on the present objective.
+        self._flattest = np.inf
 
     def minimise(self, objective: Objective, goal: Goal, start: Iterate | None = None) -> Iterate:
         plain = not (self.settings.preconditioner or self.factors or self.preconditioning.exact)
@@ -89,6 +94,7 @@ class Iterative(InDataSpace):
         by_energy: bool = False,
     ) -> Iterate:
         """Runs from fresh gradients, of the objective or of H z = ``right``, until one settles."""
+        self._flattest = np.inf
         restarts, end, best = 0, _End.STRENGTHENED, None
         while end in (_End.ROUNDED, _End.STRENGTHENED) and restarts < _MOST_RESTARTS:
             if right is None:
@@ -130,7 +136,8 @@ class Iterative(InDataSpace):
         ritz = RitzValues(objective.damping, own, lambda: self._caution(objective, own))
         precondition, first = given or (own.apply if own else None), 0.0
         review = _FIRST_REVIEW
-        guarded = not (own and own.exact) and not goal.share and not Penalties.of(objective).sparse
+        strict = not (own and own.exact) and not goal.share
+        held = functools.cache(lambda: self._is_held_by_penalties(objective))
         for step in conjugate_steps(objective.curvature, gradient, precondition):
             now.z += step.length * step.direction
             now.residual = now.residual + step.length * step.products[1]
@@ -142,10 +149,13 @@ class Iterative(InDataSpace):
                 ritz.renew()
             now.error = step.energy / first if by_energy else ritz.error(step, size)
             rounded = step.energy <= ROUNDING * first
-            # With no penalty, an eigenvalue can hide until the gradient is as small as its share.
-            hidden = guarded and ritz.estimated and now.error > tolerance**2 and not rounded
-            last = goal.record(now, objective, 0.0)
-            settled = now.error <= tolerance and not hidden
+            self._flattest = min(self._flattest, ritz.flattest)
+            last, settled = goal.record(now, objective, 0.0), now.error <= tolerance
+            if settled and strict and ritz.estimated:
+                if not last and self.preconditioning.make_exact(objective, len(now.history)):
+                    return _End.STRENGTHENED
+                # An eigenvalue can hide until the gradient is as small as its share of the model.
+                settled = held() or now.error <= tolerance**2 or rounded
             if settled or rounded or ritz.singular or ritz.steps >= review:
                 review = max(review, 2 * ritz.steps)
                 if not last and self._strengthens(objective, ritz, tolerance, settled=settled):
@@ -171,12 +181,25 @@ class Iterative(InDataSpace):
             return False
         return self.preconditioning.strengthen(objective, ritz.steps, ritz.largest, stiff=stiff)
 
-    def _caution(self, objective: Objective, own: Preconditioner | None) -> tuple[float, float]:
-        """A ceiling on the least curvature, and the factor by which heavy terms may hide it."""
-        hidden = self.preconditioning.hidden_range(objective)
-        if own is not None or Penalties.of(objective).sparse:
-            return np.inf, hidden
-        return self.preconditioning.lengths(objective).shortest + objective.damping, hidden
+    def _caution(self, objective: Objective, own: Preconditioner | None) -> Caution:
+        """What keeps a run from trusting eigenvalues that are only the heavy ones."""
+        (m, n), penalties = objective.K.shape, Penalties.of(objective)
+        curvature, ratio = self._flattest, np.inf
+        if penalties.sparse and m < n:
+            # The data are blind in some directions, where only the penalties give a curvature.
+            curvature, ratio = min(curvature, float(penalties.whole_diagonal().mean())), 1.0
+        elif not (penalties.sparse or own):
+            shortest = self.preconditioning.lengths(objective).shortest
+            curvature = min(curvature, shortest + objective.damping)
+        return Caution(curvature, ratio, self.preconditioning.hidden_range(objective))
+
+    def _is_held_by_penalties(self, objective: Objective) -> bool:
+        """Whether a smoothing is strong enough beside the data to leave no eigenvalue far below."""
+        penalties = Penalties.of(objective)
+        if not penalties.sparse:
+            return False
+        own, columns = penalties.whole_diagonal(), self.preconditioning.lengths(objective).columns
+        return bool(np.median(columns - _OUTWEIGHED * own) <= 0)
 
     def _from_factors(self, objective: Objective) -> Precondition:
         """The inverse of the Hessian within the span of factors or of a Golub–Kahan run.

@@ -7,6 +7,7 @@ the damping is too small to be of use, the run's own Ritz values stand in, with 
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
@@ -26,18 +27,25 @@ _OF_RITZ_VALUE, _OF_CURVATURE = 0.25, 0.1
 _OF_NO_USE = 1e-3
 
 
-class RitzValues:
-    """The Lanczos matrix of one run.
+@dataclass(frozen=True)
+class Caution:
+    """What is known of the least eigenvalue apart from the run, which may not have met it yet."""
 
-    ``caution`` is called only if an estimate is needed. It gives a number that H's least eigenvalue
-    cannot exceed, and the factor by which heavy terms may hide that eigenvalue from the run.
-    """
+    #: The least eigenvalues of H and of P⁻¹ H cannot exceed these.
+    curvature: float
+    ratio: float
+    #: The factor by which heavy rows or penalties outweigh the rest.
+    unevenness: float
+
+
+class RitzValues:
+    """The Lanczos matrix of one run. ``caution`` is called only if an estimate is needed."""
 
     def __init__(
         self,
         damping: float,
         preconditioner: Preconditioner | None,
-        caution: Callable[[], tuple[float, float]],
+        caution: Callable[[], Caution],
     ) -> None:
         self._damping, self._preconditioner = damping, preconditioner
         self._caution = functools.cache(caution)
@@ -86,6 +94,11 @@ class RitzValues:
         return self.largest / max(self._damping, self._least_curvature())
 
     @property
+    def flattest(self) -> float:
+        """The least curvature of H along any step."""
+        return self._flattest
+
+    @property
     def estimated(self) -> bool:
         """Whether the least curvature is an estimate, and not the damping."""
         return self._least_curvature() > self._damping
@@ -93,7 +106,7 @@ class RitzValues:
     @property
     def blinded(self) -> bool:
         """Whether heavy terms may hide the least eigenvalue, so that estimates are pessimistic."""
-        return not self.proven and self._caution()[1] > EVEN
+        return not self.proven and self._caution().unevenness > EVEN
 
     @property
     def singular(self) -> bool:
@@ -123,10 +136,10 @@ class RitzValues:
         """The estimate of H's least eigenvalue. It is 0 where the damping is to serve instead."""
         if self.proven:
             return 0.0
-        ceiling, hidden = self._caution()[0], self._hidden()
+        ceiling, hidden = self._caution().curvature, self._hidden()
         if self._preconditioner is None:
             return min(self._smallest / hidden, ceiling)
-        estimate = min(_OF_CURVATURE * self._flattest / hidden, ceiling)
+        estimate = _OF_CURVATURE * min(self._flattest / hidden, ceiling)
         return estimate if self._damping < _OF_NO_USE * estimate else 0.0
 
     def _hidden(self) -> float:
@@ -134,7 +147,7 @@ class RitzValues:
 
         A moderate unevenness is behind the run once its Ritz values span ten times that range.
         """
-        unevenness = self._caution()[1]
+        unevenness = self._caution().unevenness
         if unevenness > EVEN:
             return unevenness
         spanned = self.largest / self._smallest
@@ -145,4 +158,4 @@ class RitzValues:
         assert self._preconditioner is not None
         if self._preconditioner.under:
             return 0.9 if self._smallest > 0.9 else _OF_RITZ_VALUE * self._smallest
-        return _OF_RITZ_VALUE * self._smallest / self._hidden()
+        return _OF_RITZ_VALUE * min(self._smallest / self._hidden(), self._caution().ratio)

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from terasolve.arrays import Array, adjoint_of, epsilon
+from terasolve.arrays import Array, adjoint_of, epsilon, norm
 from terasolve.cluster.runner import Runner
 from terasolve.lowrank.randomized import factorise
 from terasolve.lowrank.weighted import WeightedFactors
@@ -184,6 +184,9 @@ class ExactRightHandSide(Factors):
         assert isinstance(objective.K, Factored)
         plain = super().minimise(objective, goal, start)
         missed = objective.start[1] + objective.K.whole.adjoint(objective.d)
+        if norm(missed) <= 100 * epsilon(self.factors.source.dtype) * norm(objective.start[1]):
+            # It is only rounding, which precise rows can make far larger than the damping.
+            missed = 0 * missed
         # A linear term is a damping towards another model.
         self._shifted = objective.changed("damping", target=missed / objective.damping)
         return super().minimise(self._shifted, goal, plain)
