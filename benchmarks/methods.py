@@ -25,12 +25,12 @@ SOLVERS = {
     "interpolated": {"rank": 100},
     "geostatistical": {"rank": 100},
     "bounded": {"bounds": (0, None)},
+    "interior-point": {"bounds": (0, None)},
     "irls": {"norm": 1},
     "fista": {"norm": 1},
     "ista": {"norm": 1},
     "admm": {"smoothing_norm": 1},
     "sr3": {"smoothing_norm": 1},
-    "interior-point": {"smoothing_norm": 1},
 }
 
 
@@ -52,7 +52,8 @@ def solvers(folder):
                 "max_iterations": 2000,
                 **options,
             }
-            if method == "pseudoinverse":  # A rule's sweep would leave it nothing to do.
+            # A rule's sweep would leave the first nothing to do, and the second starts afresh.
+            if method in ("pseudoinverse", "interior-point"):
                 terms["damping"] = ts.solve(p.A, p.b, sigma=p.sigma, weights=p.weights).damping
             if method == "geostatistical":
                 Q = ts.problems.covariance(p.A.grid, length=length, std=p.x.std())

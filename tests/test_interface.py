@@ -44,9 +44,9 @@ import numpy as np, terasolve as ts
 from terasolve.cli import app
 import terasolve.drivers.solve as module
 solve_with = module.solve_with
-def watched(A, b, given):
+def watched(A, b, given, **planned):
     print("got", given.first_guess.tolist())
-    return solve_with(A, b, given)
+    return solve_with(A, b, given, **planned)
 module.solve_with = watched
 np.save("G.npy", np.eye(2)), np.save("v.npy", [3.0, 4.0])
 ts.solve("G.npy", [1, 1], damping=1, first_guess=np.load("v.npy"))

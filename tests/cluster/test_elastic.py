@@ -309,13 +309,12 @@ def test_a_job_stranded_while_it_chooses_the_damping_goes_on(pool, monkeypatch, 
     Path("job.toml").write_text(
         'format_version = 1\noutput = "results"\n[matrix]\nsource = "A.npy"\n'
         '[data]\nb = "b.npy"\nsigma = 0.8\n[solve]\ndamping = "discrepancy"\n'
-        '[report]\ncheckerboard = false\n[cluster]\nmemory = "6MB"\n'
+        'method = "iterative"\n[report]\ncheckerboard = false\n[cluster]\nmemory = "6MB"\n'
     )
     assert "run0_basis" in stranded(pool, monkeypatch, 6, lambda: ts.run("job.toml"))
-    r = ts.solve(
-        "A.npy", b, sigma=0.8, damping="discrepancy", rtol=1e-6, checkpoint="results/unfinished"
-    )
-    fresh = ts.solve("A.npy", b, sigma=0.8, damping="discrepancy", rtol=1e-6)
+    terms = {"sigma": 0.8, "damping": "discrepancy", "rtol": 1e-6, "method": "iterative"}
+    r = ts.solve("A.npy", b, checkpoint="results/unfinished", **terms)
+    fresh = ts.solve("A.npy", b, **terms)
     assert distance(r.x, tikhonov(MATRIX / 0.8, b / 0.8, r.damping)) < 1e-6
     assert r.passes < fresh.passes - 3
 

@@ -65,9 +65,12 @@ def test_of_the_matrix_that_chi2_is_from(rng, dtype, options, refined):
     b[7] += 2 * ("outliers" in options)
     rough = ts.compress(A, "M.zarr", tol=0.05, wavelet="none")
     assert np.abs(entries(rough) - A).max() > 1e-2
+    terms["prior"] = np.full(N, 0.1)
     r = ts.solve(rough, b, refine=A if refined else None, **terms | options)
     assert (7 in r.outliers) == ("outliers" in options)
-    assert miss(r, A if refined else entries(rough), b, terms) < 1e-4
+    # The image of a constant prior is the full matrix's, from the sums of its rows.
+    used = A if refined else entries(rough)
+    assert miss(r, used, b - (A - used) @ terms["prior"], terms) < 1e-4
 
 
 @pytest.mark.parametrize("share", [0.5, 0.95], ids=["iterating", "refining"])

@@ -174,8 +174,12 @@ def test_one_small_singular_value_does_not_hide(rng, more):
     assert distance(r.x, x) < 1e-3
 
 
-def test_factors_that_miss_precise_rows_do_not_converge(precise):
-    A, b, sigma = precise
+def test_factors_that_miss_precise_rows_do_not_converge(rng):
+    A = 1e-4 / ((np.linspace(0, 1, 100) - rng.random((60, 1))) ** 2 + 0.003) ** 1.5
+    sigma = np.r_[np.full(3, 1e-4), np.full(57, 0.1)]
+    b = A @ np.sin(np.linspace(0, 7, 100)) + sigma * rng.standard_normal(60)
+    S = ts.svd(A, rank=40)
     with pytest.warns(ts.TerasolveWarning, match="on the factors, but .* on the matrix"):
-        r = ts.solve(A, b, sigma=np.maximum(sigma, 1e-4), damping=3, rank=90, method="exact-rhs")
+        r = ts.solve(A, b, sigma=sigma, damping=3, factors=S, method="exact-rhs")
     assert not r.converged
+    assert distance(r.x, tikhonov(A, b, 3, sigma)) > 1

@@ -57,7 +57,7 @@ def test_figures_read_no_rows_for_a_residual_that_the_solve_has(survey, kind, mo
         "report": {"checkerboard": False},
     }
     done = ts.run(job | JOBS[kind])
-    assert sum(rows) == (400 if kind == "cut short" else 0)
+    assert sum(rows) == 0
     assert np.abs(drawn[0] - matrix @ done.x).max() < 1e-3 * p.sigma
     stage = done.record["stages"]["solve"]
     assert (7 in stage["outliers"]) == (kind == "outliers")

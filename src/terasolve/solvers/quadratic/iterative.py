@@ -137,6 +137,8 @@ class Iterative(InDataSpace):
         precondition, first = given or (own.apply if own else None), 0.0
         review = _FIRST_REVIEW
         strict = not (own and own.exact) and not goal.share
+        # A smoothing leaves few null directions, so beside one a tiny Ritz value is a real one.
+        smoothed = bool(Penalties.of(objective).sparse)
         held = functools.cache(lambda: self._is_held_by_penalties(objective))
         for step in conjugate_steps(objective.curvature, gradient, precondition):
             now.z += step.length * step.direction
@@ -156,14 +158,15 @@ class Iterative(InDataSpace):
                     return _End.STRENGTHENED
                 # An eigenvalue can hide until the gradient is as small as its share of the model.
                 settled = held() or now.error <= tolerance**2 or rounded
-            if settled or rounded or ritz.singular or ritz.steps >= review:
+            singular = ritz.singular and not smoothed
+            if settled or rounded or singular or ritz.steps >= review:
                 review = max(review, 2 * ritz.steps)
                 if not last and self._strengthens(objective, ritz, tolerance, settled=settled):
                     return _End.STRENGTHENED
             if settled:
                 now.curvature = ritz.curvature()
                 return _End.SETTLED
-            if last or ritz.singular:
+            if last or singular:
                 return _End.STOPPED
             if rounded:
                 return _End.ROUNDED
