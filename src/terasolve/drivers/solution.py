@@ -55,8 +55,8 @@ class Solution(Described):
     truncation : int or None
         The terms kept by ``method="truncated"``.
     converged : bool
-        Whether the optimality residual is under ``rtol``, for the operator used. With a ``store``,
-        ``model_error`` must be under it too.
+        Whether the optimality residual, computed afresh, is under ``rtol`` for the operator used.
+        With a ``store``, ``model_error`` must be under it too.
     iterations : int
     history : structured array
         ``history["chi2"]`` and the optimality residual ``history["error"]`` after each iteration.
