@@ -12,10 +12,10 @@ from terasolve.solvers.hessian.costs import has_entries, pass_seconds, streamed_
 from terasolve.solvers.quadratic.direct import direct_seconds
 from terasolve.solvers.solver import Settings
 
-#: The passes that an iteration is expected to take: on a wide matrix under a damping, as measured
-#: on workloads G and E; and on a tall matrix or with no damping, as measured on workload N.
-_PASSES_WHEN_DAMPED, _PASSES_OTHERWISE = 60, 1000
-#: Choosing a weight by iteration takes so many times the passes, where there are that many.
+#: The passes that an iteration is expected to take. On a wide matrix under a damping it is as few
+#: as on workload E, since a slow iteration turns direct by itself. Otherwise it is as on N.
+_PASSES_WHEN_DAMPED, _PASSES_OTHERWISE = 20, 1000
+#: Choosing a weight by iteration takes so many times the passes.
 _FOR_A_RULE = 3
 #: A direct solve saves no state, so a checkpoint is given up only to gain so many seconds.
 _WORTH_A_CHECKPOINT = 1.0
@@ -45,7 +45,7 @@ def is_best_solved_directly(
         return False
     damped = objective.damping > 0 and K.shape[0] < K.shape[1]
     iterating = (_PASSES_WHEN_DAMPED if damped else _PASSES_OTHERWISE) * pass_seconds(K)
-    if form.rule is not None and not damped:
+    if form.rule is not None:
         iterating *= _FOR_A_RULE
     with _blocks_given_up(objective):
         seconds = direct_seconds(objective, settings, form.rule.term if form.rule else None)
