@@ -310,10 +310,12 @@ def test_a_job_stranded_while_it_chooses_the_damping_goes_on(pool, monkeypatch, 
         'format_version = 1\noutput = "results"\n[matrix]\nsource = "A.npy"\n'
         '[data]\nb = "b.npy"\nsigma = 0.8\n[solve]\ndamping = "discrepancy"\n'
         'method = "iterative"\n[report]\ncheckerboard = false\n[cluster]\nmemory = "6MB"\n'
+        # Rows that are stored exactly stay too large for the caller, so workers make the passes.
+        "[compress]\ntol = 1e-17\n"
     )
     assert "run0_basis" in stranded(pool, monkeypatch, 6, lambda: ts.run("job.toml"))
     terms = {"sigma": 0.8, "damping": "discrepancy", "rtol": 1e-6, "method": "iterative"}
-    r = ts.solve("A.npy", b, checkpoint="results/unfinished", **terms)
+    r = ts.solve("results/M.zarr", b, checkpoint="results/unfinished", **terms)
     fresh = ts.solve("A.npy", b, **terms)
     assert distance(r.x, tikhonov(MATRIX / 0.8, b / 0.8, r.damping)) < 1e-6
     assert r.passes < fresh.passes - 3
