@@ -37,6 +37,8 @@ TOL_OF_T_PLUS = 0.01
 _SHORT_SECONDS = 15
 #: LSQR is given up once a run takes so many times as long as the one call, and at least so long.
 _PATIENCE, _LEAST_PATIENCE_SECONDS = 3, 10
+#: The release is given up once it has made so many times our passes over M.
+_MOST_TIMES_THE_PASSES = 4
 
 
 def plans(folder, size=1.0):
@@ -181,12 +183,13 @@ def computed(workload, folder, size):
     # The pass that compresses is not a product, and the plan's other passes are over A. At a small
     # size the plan may not compress, and then all its passes count.
     over_m = len(passes) - (r.passes - 1 if r.plan.tol else 0)
-    release = passes_over_m.in_the_release(folder, size, TOL_OF_T_PLUS, rtol)
-    beside = f"the first release {release['passes']:,}" + ", unconverged" * (
-        not release["converged"]
-    )
-    ratio = release["passes"] / over_m
-    yield at_least("T+, passes over M", f"{over_m:,}", beside, ratio, 3, "fewer")
+    most = _MOST_TIMES_THE_PASSES * over_m
+    release = passes_over_m.in_the_release(folder, size, TOL_OF_T_PLUS, rtol, most)
+    beside, ratio = f"the first release {release['passes']:,}", release["passes"] / over_m
+    line = at_least("T+, passes over M", f"{over_m:,}", beside, ratio, 3, "fewer")
+    if not release["converged"]:
+        line = replace(line, peer=f"{beside}, and not yet converged", result=f"over {line.result}")
+    yield line
 
 
 def lsqr_on_computed_rows(work, workload, problem, model, ours):
