@@ -132,8 +132,10 @@ def _correction(
             free = objective.without("bounds").rescaled(np.where(keep, 1.0, np.inf))
         else:
             free = within_constraint(objective)
-    own = isinstance(solver, Iterative) and free is objective
-    checker = solver if own and isinstance(solver, Iterative) else Iterative(solver.settings)
+    if isinstance(solver, Iterative) and free is objective:
+        checker = solver
+    else:
+        checker = Iterative(solver.settings)
     # Offered multipliers make the gradient smaller than the model's own.
     right = keep * (objective.gradient(now.z)[1] if now.multipliers else gradient)
     if constraint is not None and isinstance(constraint.loss, Range):
