@@ -1,5 +1,6 @@
 """Only the certificate says that a solve has converged, and what else a solve warns of."""
 
+import gc
 import re
 import tracemalloc
 
@@ -100,3 +101,30 @@ def test_the_memory_that_a_refusal_advises_is_enough(rng, terms):
         tracemalloc.stop()
     budget = LocalRunner(advised).budget
     assert peak < budget.total - budget.baseline
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sigma": 0.1},
+        {"sigma": 0.1, "x0": 0.5},
+        {"sigma": 0.1, "damping": 1.0, "smoothing": 1e3, "outliers": 4},
+    ],
+)
+def test_a_solve_leaves_no_vectors_for_the_garbage_collector(rng, options):
+    """What a reference cycle holds would count against the memory of the next solve."""
+    A = ts.open_matrix(rng.standard_normal((40, 900)), grid=(30, 30))
+    b = A @ np.ones(900)
+    ts.solve(A, b, method="iterative", **options)  # Importing leaves cycles of its own.
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        ts.solve(A, b, method="iterative", **options)
+        gc.collect()
+        held = [one for one in gc.get_referents(*gc.garbage) if isinstance(one, np.ndarray)]
+        ours = [one for one in gc.garbage if type(one).__module__.startswith("terasolve")]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert not held
+    assert not ours

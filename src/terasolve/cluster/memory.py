@@ -1,5 +1,7 @@
 """The memory budget of one process, and how it is divided."""
 
+import ctypes
+import sys
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -79,6 +81,16 @@ class Budget:
             f"{self.threads} thread(s) leaves {format_bytes(allowed)} for it. "
             f"Raise memory to {format_bytes(enough)!r}{mend}."
         )
+
+
+def return_freed_memory() -> None:
+    """Have the C library give the pages of freed arrays back to the system.
+
+    The GNU C library keeps freed blocks of up to 32 MB for reuse, in a pool for each thread. What
+    one stage of a solve has freed would otherwise still count against the budget of the next.
+    """
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def parse_memory(memory: str | int | float) -> int:

@@ -118,15 +118,18 @@ class _Small:
 
     def fitting(self, weight: float, excess: float) -> float:
         """The weight near this one whose minimum removes the start's ``excess`` misfit."""
-        misfit = self._grams[0, : self._count, : self._count]
-
-        def left(t: float) -> float:
-            c = self.minimum(t)
-            return excess + float(np.vdot(c, 2 * self.slopes[: self._count, :1] + misfit @ c).real)
-
         low, high = weight / _LONGEST_STEP, weight * _LONGEST_STEP
-        if left(low) >= 0:
+        if self._misfit_left(low, excess) >= 0:
             return low
-        if left(high) <= 0:
+        if self._misfit_left(high, excess) <= 0:
             return high
-        return float(scipy.optimize.brentq(left, low, high, xtol=1e-12 * weight))
+        # SciPy keeps the function in a reference cycle, which must not hold these vectors.
+        root = scipy.optimize.brentq(
+            lambda t, own: own._misfit_left(t, excess), low, high, (self,), xtol=1e-12 * weight
+        )
+        return float(root)
+
+    def _misfit_left(self, weight: float, excess: float) -> float:
+        """What the minimum at this weight leaves of the start's ``excess`` misfit."""
+        misfit, c = self._grams[0, : self._count, : self._count], self.minimum(weight)
+        return excess + float(np.vdot(c, 2 * self.slopes[: self._count, :1] + misfit @ c).real)

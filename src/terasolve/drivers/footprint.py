@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from terasolve.cluster.memory import TRIFLING
+from terasolve.cluster.memory import TRIFLING, return_freed_memory
 from terasolve.cluster.runner import Runner
 from terasolve.objective.terms import Term
 from terasolve.operators.operator import Operator
@@ -44,3 +44,9 @@ def set_aside(
     )
     if own > TRIFLING:
         here.reserve(max(0, min(own - counted, here.spare - _IN_A_PASS * vector)), 1.0, owner)
+
+
+def return_freed_memory_if_large(shape: tuple[int, int]) -> None:
+    """Between the stages of a solve whose vectors are long enough for freed ones to matter."""
+    if Footprint().vectors * 8 * sum(shape) > TRIFLING:
+        return_freed_memory()

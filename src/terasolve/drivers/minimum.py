@@ -1,7 +1,7 @@
 """The drivers in their order: choose the weight, minimise, then refine or estimate the error."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from terasolve.cluster.progress import progress
 from terasolve.drivers.certificate import Certificate, certified_minimum
 from terasolve.drivers.checkpoint import Checkpoint
 from terasolve.drivers.following import follow
+from terasolve.drivers.footprint import return_freed_memory_if_large
 from terasolve.drivers.model_error import ModelError, model_error
 from terasolve.drivers.outcome import Outcome
 from terasolve.drivers.refine import CORRECTION_SHARE, refinements
@@ -29,7 +30,7 @@ _OWN_SHARE = 0.3
 #: A χ² so far under 1 shows that the noise level was within reach after all.
 _MISSED = 0.005
 #: A discrepancy weight whose χ² is further than this from 1, or than rtol, is chosen again.
-_OFF_THE_NOISE = 0.02
+_WORTH_CHOOSING_AGAIN = 0.02
 #: Factors have misled a solve if the matrix's χ² is so many times theirs, and no better than the
 #: prior's in an ordinary row.
 _MISLED = 100
@@ -37,79 +38,124 @@ _MISLED = 100
 
 def minimum(problem: Problem, solver: Solver, saved: Checkpoint, start: Iterate | None) -> Outcome:
     """The outcome for one column of data. ``start`` is near its minimum, if it is given."""
-    objective, rule, goal = solver.stand_in(problem.objective), problem.rule, problem.goal
-    name, squares = rule.term if rule else "damping", problem.outline.squares
-    refining = problem.full is not None and (not problem.sparing or saved.stage == "refine")
-    if refining:
+    sure_to_refine = problem.full is not None and (not problem.sparing or saved.stage == "refine")
+    return_freed_memory_if_large(problem.matrix.shape)
+    first = _on_the_operator(problem, solver, _first_goal(problem, sure_to_refine), saved, start)
+    return_freed_memory_if_large(problem.matrix.shape)
+    outcome = None if sure_to_refine else _unrefined(problem, solver, first)
+    outcome = outcome or _refined(problem, solver, first, saved)
+    return replace(outcome, method=name_of(solver.successor) if solver.successor else None)
+
+
+@dataclass(frozen=True)
+class _FirstMinimum:
+    """The minimum for the operator that the solver was given, which may be approximate."""
+
+    now: Iterate
+    #: With the chosen weight.
+    objective: Objective
+    certificate: Certificate
+    #: The rule's choice, or None if every weight was given.
+    choice: Choice | None
+
+
+def _first_goal(problem: Problem, sure_to_refine: bool) -> Goal:
+    """The goal of the first solve: rough before refinement, and strict if that may be spared."""
+    goal = problem.goal
+    if sure_to_refine:
         most = max(goal.max_iterations, 1000)
-        goal = replace(goal, rtol=max(goal.rtol, CORRECTION_SHARE), max_iterations=most)
-    elif problem.sparing and squares:
-        goal = replace(goal, rtol=_OWN_SHARE * goal.rtol)
+        return replace(goal, rtol=max(goal.rtol, CORRECTION_SHARE), max_iterations=most)
+    if problem.sparing and problem.outline.squares:
+        return replace(goal, rtol=_OWN_SHARE * goal.rtol)
+    return goal
+
+
+def _ruled_term(problem: Problem) -> str:
+    """The name of the term whose weight a rule chooses, and which a checkpoint records."""
+    return problem.rule.term if problem.rule else "damping"
+
+
+def _on_the_operator(
+    problem: Problem, solver: Solver, goal: Goal, saved: Checkpoint, start: Iterate | None
+) -> _FirstMinimum:
+    """Choose the weight if there is a rule, and have the solver's model certified at it."""
+    objective, rule, name = solver.stand_in(problem.objective), problem.rule, _ruled_term(problem)
     choice, start = _weight_and_start(problem, solver, objective, goal, saved, start)
     if choice is not None:
         objective = objective.changed(name, weight=choice.curve.chosen)
+    if start is not None and saved.stage == "refine":
+        return _FirstMinimum(start, objective, Certificate(math.inf, goal.rtol), choice)
 
-    def watch(now: Iterate, objective: Objective, stage: str) -> None:
+    def watch(now: Iterate) -> None:
         shown.advance(note=f"error {now.error:.0e}")
-        saved.offer_iterate(stage, now, objective.weight(name), choice)
+        saved.offer_iterate("iterate", now, objective.weight(name), choice)
 
     def solved(start: Iterate | None) -> tuple[Iterate, Certificate]:
-        watched = replace(goal, watch=lambda now: watch(now, objective, "iterate"))
-        watched = watched if solver.shows_models else replace(watched, callback=None)
+        callback = goal.callback if solver.shows_models else None
+        watched = replace(goal, watch=watch, callback=callback)
         now, certificate = certified_minimum(solver, objective, watched, start)
         if goal.callback is not None and not (solver.shows_models and now.history):
             goal.callback(now.z)
         return now, certificate
 
     with progress("solve") as shown:
-        if start is not None and saved.stage == "refine":
-            now, certificate = start, Certificate(math.inf, goal.rtol)
-        else:
-            now, certificate = solved(start)
+        now, certificate = solved(start)
         if choice and rule and certificate.minimised and _misses(choice, objective, now, goal):
             # Heavy rows or terms can hide the noise level from a closed form or a sweep.
             search = Search(solver, objective, rule, Checkpoint(), replace(now, history=[]))
             choice = search.choose(goal, None if choice.doubt else choice.curve.chosen)
             objective = objective.changed(name, weight=choice.curve.chosen)
             now, certificate = solved(search.last)
-    curve, doubt = (choice.curve, choice.doubt) if choice else (None, None)
-    if not refining:
-        error, inexact = ModelError(), knowledge_of(problem.matrix.operator).deviation is not None
-        too_low = solver.doubt(objective) if curve and name != "truncation" else None
-        if problem.appraised and (solver.approximates or inexact):
-            error = model_error(problem, now.z, solver.appraiser(objective, now), len(now.history))
-        if problem.sparing and squares and certificate.minimised:
+    return _FirstMinimum(now, objective, certificate, choice)
+
+
+def _unrefined(problem: Problem, solver: Solver, first: _FirstMinimum) -> Outcome | None:
+    """The first minimum with its estimated model error, or None if that calls for refinement."""
+    now, objective, certificate = first.now, first.objective, first.certificate
+    curve, doubt = (first.choice.curve, first.choice.doubt) if first.choice else (None, None)
+    too_low = solver.doubt(objective) if curve and _ruled_term(problem) != "truncation" else None
+    error, inexact = ModelError(), knowledge_of(problem.matrix.operator).deviation is not None
+    if problem.appraised and (solver.approximates or inexact):
+        error = model_error(problem, now.z, solver.appraiser(objective, now), len(now.history))
+    if problem.sparing and certificate.minimised:
+        if problem.outline.squares:
             error = replace(error, size=math.hypot(error.size, certificate.error))
-        if not (problem.sparing and certificate.minimised and error.size > problem.goal.rtol):
-            if objective.K is not problem.objective.K:
-                own, now = now, replace(now, residual=problem.objective.misfit.residual(now.z))
-                certificate = replace(certificate, objection=_misled(own, now, objective, error))
-            certificate = replace(certificate, rtol=problem.goal.rtol)
-            found = Outcome(now, objective, certificate, error, curve, (too_low, doubt))
-            return _by(solver, replace(found, spared=problem.sparing))
+        if error.size > problem.goal.rtol:
+            return None
+    if objective.K is not problem.objective.K:
+        now = replace(now, residual=problem.objective.misfit.residual(now.z))
+        certificate = replace(certificate, objection=_misled(first.now, now, objective, error))
+    certificate = replace(certificate, rtol=problem.goal.rtol)
+    doubts = too_low, doubt
+    return Outcome(now, objective, certificate, error, curve, doubts, spared=problem.sparing)
+
+
+def _refined(problem: Problem, solver: Solver, first: _FirstMinimum, saved: Checkpoint) -> Outcome:
+    """The full matrix's own minimum, refined from the first one."""
     assert problem.full is not None
-    start = replace(now, history=now.history if saved.stage == "refine" else [])
-    tune = curve and curve.rule == DISCREPANCY and not doubt and start.z.any()
+    name, choice = _ruled_term(problem), first.choice
+    curve, doubt = (choice.curve, choice.doubt) if choice else (None, None)
+    start = replace(first.now, history=first.now.history if saved.stage == "refine" else [])
+    by_discrepancy = curve is not None and curve.rule == DISCREPANCY
+    tuning = curve if by_discrepancy and not doubt and start.z.any() else None
+    full = problem.objective.K.on(problem.full)
+    now, objective, certificate = first.now, first.objective, first.certificate
     with progress("refine") as shown:
-        full, tuning = problem.objective.K.on(problem.full), curve if tune else None
-        steps = refinements(solver, objective, full, start, problem.goal, tuning)
-        for now, objective, certificate in steps:  # noqa: B007
-            watch(now, objective, "refine")
+        for step in refinements(solver, objective, full, start, problem.goal, tuning):
+            now, objective, certificate = step
+            shown.advance(note=f"error {now.error:.0e}")
+            saved.offer_iterate("refine", now, objective.weight(name), choice)
             if problem.goal.callback is not None:
                 problem.goal.callback(now.z)
-    chosen, fit = (
-        curve and replace(curve, chosen=objective.weight(name)),
-        objective.fit(now.residual),
-    )
-    if curve and curve.rule == DISCREPANCY and curve.chi2.min() > 1 > fit + _MISSED:
+    fit = objective.fit(now.residual)
+    if curve and by_discrepancy and curve.chi2.min() > 1 > fit + _MISSED:
         why = (
             f"The operator is too rough to find the noise level, so the {name} is too small: the "
             f"full one fits to chi2 {fit:.3g}. Compress with a lower tol."
         )
         certificate, doubt = replace(certificate, objection=why), None
-    return _by(
-        solver, Outcome(now, objective, certificate, ModelError(now.error), chosen, (doubt,))
-    )
+    curve = curve and replace(curve, chosen=objective.weight(name))
+    return Outcome(now, objective, certificate, ModelError(now.error), curve, (doubt,))
 
 
 def _weight_and_start(
@@ -149,7 +195,7 @@ def _misses(choice: Choice, objective: Objective, now: Iterate, goal: Goal) -> b
     """Whether a discrepancy rule that took a short cut has not reached χ² = 1, though it might."""
     if choice.curve.rule != DISCREPANCY or not choice.may_have_missed or not now.z.any():
         return False
-    return bool(abs(objective.fit(now.residual) - 1) > max(_OFF_THE_NOISE, 3 * goal.rtol))
+    return bool(abs(objective.fit(now.residual) - 1) > max(_WORTH_CHOOSING_AGAIN, 3 * goal.rtol))
 
 
 def _misled(own: Iterate, true: Iterate, objective: Objective, error: ModelError) -> str | None:
@@ -162,8 +208,3 @@ def _misled(own: Iterate, true: Iterate, objective: Objective, error: ModelError
         f"The model has chi2 {on_factors:.3g} on the factors, but {on_matrix:.3g} on the matrix. "
         "Their error is too large for the most precise rows. Raise the rank, or pass refine=A."
     )
-
-
-def _by(solver: Solver, outcome: Outcome) -> Outcome:
-    """With the name of the method that took over from the solver, if one did."""
-    return replace(outcome, method=name_of(solver.successor) if solver.successor else None)

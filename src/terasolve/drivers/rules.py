@@ -102,22 +102,26 @@ def search_range(rule: str, spectrum: Spectrum, floor: float) -> Array:
     return np.geomspace(low, high, max(3, int(_POINTS_A_DECADE * np.log10(high / low))))
 
 
+def _criterion(log_weight: float, rule: Rule, spectrum: Spectrum, rows: float, free: int) -> float:
+    """What the rule minimises at this weight. The discrepancy rule looks for its root instead."""
+    return float(CRITERIA[rule.name](spectrum.measures(np.exp([log_weight]), rows, free))[0])
+
+
 def choose(rule: Rule, spectrum: Spectrum, values: Array, objective: Objective) -> Choice:
     """The rule's best interior optimum among rising ``values``, refined between them."""
-
-    def criterion(log_t: float) -> float:
-        measures = spectrum.measures(np.exp([log_t]), objective.rows, objective.free)
-        return float(CRITERIA[rule.name](measures)[0])
-
+    # SciPy keeps the function in a reference cycle, so a closure would keep the matrix loaded.
+    known = rule, spectrum, objective.rows, objective.free
     measures, logs = spectrum.measures(values, objective.rows, objective.free), np.log(values)
     # A Gram matrix gives the curve all the way down to where the data are interpolated.
     index, doubt = best_index(rule, measures, wary=spectrum.least > 0)
     chosen = float(values[index])
     if doubt is None and rule.name == DISCREPANCY:
-        chosen = float(np.exp(scipy.optimize.brentq(criterion, *logs[index : index + 2])))
+        chosen = float(np.exp(scipy.optimize.brentq(_criterion, *logs[index : index + 2], known)))
     elif doubt is None:
         bounds = logs[index - 1], logs[index + 1]
-        found = scipy.optimize.minimize_scalar(criterion, bounds=bounds, options={"xatol": 1e-6})
+        found = scipy.optimize.minimize_scalar(
+            _criterion, bounds=bounds, args=known, options={"xatol": 1e-6}
+        )
         chosen = float(np.exp(found.x))
     return Choice(curve_of(rule, chosen, values, measures), doubt)
 

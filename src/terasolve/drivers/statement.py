@@ -15,7 +15,7 @@ from terasolve.cluster.dask_runner import choose_runner
 from terasolve.compression.basis import WaveletBasis
 from terasolve.drivers.arguments import Reader
 from terasolve.drivers.default_method import is_best_solved_directly, needs_room_of_blocks
-from terasolve.drivers.footprint import set_aside
+from terasolve.drivers.footprint import return_freed_memory_if_large, set_aside
 from terasolve.drivers.options import Options
 from terasolve.drivers.outline import Outline, outline
 from terasolve.drivers.rules import Rule
@@ -129,6 +129,7 @@ def state(operator: Operator, given: Options) -> Problem:
     """Everything checked, and the matrices made ready for passes, but none made."""
     form = outline(given, low_rank=isinstance(operator, LowRank))
     (m, n), runner = operator.shape, choose_runner(given.client, given.memory)
+    return_freed_memory_if_large(operator.shape)
     read = Reader(operator, runner, given.storage_options)
     spread = checks.positive_vector("sigma", 1 if given.sigma is None else given.sigma, m, "rows")
     weights = read.weights(given.weights)

@@ -14,6 +14,7 @@ from terasolve.drivers.refine import SPARE_FORESEEN, SPARE_SEEN
 from terasolve.drivers.statement import Problem
 from terasolve.operators.operator import Operator
 from terasolve.solvers.choice import METHODS
+from terasolve.solvers.quadratic.conjugate import expected_steps
 from terasolve.solvers.spectrum import Spectrum
 
 #: The model error over tol, at the discrepancy rule's damping. On gravity it is estimated as 0.9
@@ -30,10 +31,8 @@ _DAMPING_GROWTH = 0.7
 #: Rows may be wrong by so many times the noise's share of the data. On a Gaussian blur, the
 #: discrepancy rule chose a damping far too small from about 2 on.
 _OF_THE_NOISE = 0.6
-#: Conjugate gradients take so many iterations for each factor e of accuracy, times the root of the
-#: Hessian's condition number. Measured on gravity.
-_ITERATIONS = 0.17
-#: They take so many more to start, to confirm, and for what a sample does not show.
+#: Conjugate gradients take so many more iterations than their condition number says: to start, to
+#: confirm, and for what a sample does not show.
 _LEAST_ITERATIONS = 8
 #: An objective that is not a sum of squares takes about so many times the passes.
 _NOT_SQUARES = 4
@@ -161,7 +160,7 @@ def _passes_for_gram_matrix(A: Operator, spare: int) -> int:
 
 def expected_iterations(prediction: Prediction, rtol: float) -> int:
     """How many iterations conjugate gradients should take on a sum of squares."""
-    return math.ceil(_ITERATIONS * prediction.stiffness * -math.log(rtol)) + _LEAST_ITERATIONS
+    return math.ceil(expected_steps(prediction.stiffness, rtol)) + _LEAST_ITERATIONS
 
 
 def expected_refinements(error: float, rtol: float, *, squares: bool) -> int:

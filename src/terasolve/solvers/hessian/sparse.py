@@ -189,9 +189,13 @@ def _for_any_vectors(solve: Inverse, dtype: DType) -> Inverse:
     """A real solver takes the two parts of complex vectors one after the other."""
     real = dtype.kind != "c"
 
+    def as_they_are(vectors: Array) -> Array:
+        return np.ascontiguousarray(solve(vectors.astype(float if real else complex, copy=False)))
+
+    # A closure that called itself would keep the factors alive until the next garbage collection.
     def apply(vectors: Array) -> Array:
         if real and np.iscomplexobj(vectors):
-            return apply(vectors.real) + 1j * apply(vectors.imag)
-        return np.ascontiguousarray(solve(vectors.astype(float if real else complex, copy=False)))
+            return as_they_are(vectors.real) + 1j * as_they_are(vectors.imag)
+        return as_they_are(vectors)
 
     return apply

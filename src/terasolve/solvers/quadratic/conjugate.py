@@ -1,5 +1,6 @@
 """The steps of preconditioned conjugate gradients, on any quadratic."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -9,6 +10,15 @@ import numpy as np
 from terasolve.arrays import Array, norm
 
 Precondition: TypeAlias = Callable[[Array], Array] | None
+
+#: Steps for each factor e of accuracy, over the root of the condition number. It was measured on
+#: gravity, and is a third of the classical bound.
+_STEPS_A_FACTOR = 0.17
+
+
+def expected_steps(root_of_condition: float, tolerance: float) -> float:
+    """How many steps conjugate gradients should take to reach this relative error."""
+    return _STEPS_A_FACTOR * root_of_condition * -math.log(tolerance)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import enum
 import functools
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +13,7 @@ from terasolve.objective.optimality import error_bound
 from terasolve.objective.terms import Objective
 from terasolve.solvers.hessian.preconditioning import Preconditioner, Preconditioning
 from terasolve.solvers.hessian.sparse import Penalties
-from terasolve.solvers.quadratic.conjugate import Precondition, conjugate_steps
+from terasolve.solvers.quadratic.conjugate import Precondition, conjugate_steps, expected_steps
 from terasolve.solvers.quadratic.data_space import InDataSpace
 from terasolve.solvers.quadratic.ritz import ROUNDING, Caution, RitzValues
 from terasolve.solvers.solver import Goal, Iterate, Settings
@@ -23,9 +22,6 @@ from terasolve.solvers.solver import Goal, Iterate, Settings
 _MOST_RESTARTS = 5
 #: A run first asks for a stronger preconditioner after so many steps, and again as they double.
 _FIRST_REVIEW = 4
-#: Iterations for each factor e of accuracy, over the root of the condition number. It was measured
-#: on gravity, and is a third of the classical bound.
-_ITERATIONS = 0.17
 #: A run is slow if it is expected to take so many steps, and stiff from this condition number on.
 _SLOW, _STIFF = 300, 1e9
 #: A smoothing counts as light where the data's diagonal is so many times its own.
@@ -178,7 +174,7 @@ class Iterative(InDataSpace):
         """Ask for a stronger preconditioner if the run is stiff or slow. True if there is one."""
         # Beyond this, the rounding of a fresh gradient would be too large to certify the model.
         stiff = ritz.blinded or ritz.condition > min(_STIFF, tolerance / ROUNDING)
-        expected = _ITERATIONS * ritz.condition**0.5 * -math.log(tolerance)
+        expected = expected_steps(ritz.condition**0.5, tolerance)
         slow = not settled and ritz.steps >= 4 * _FIRST_REVIEW and expected > _SLOW
         if (settled and ritz.proven) or not (stiff or slow):
             return False
