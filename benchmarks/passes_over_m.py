@@ -63,9 +63,10 @@ def in_the_release(folder, size, tol, rtol, most):
     definition = b"".join(
         (ROOT / "benchmarks" / name).read_bytes() for name in ("unlike_gravity.py", "workloads.py")
     )
-    key = hashlib.sha256(definition + repr((size, tol, rtol, most)).encode()).hexdigest()[:12]
+    key = hashlib.sha256(definition + repr((size, tol, rtol)).encode()).hexdigest()[:12]
     kept = folder / f"passes-of-{RELEASE}-{key}.json"
-    if not kept.exists():
+    known = json.loads(kept.read_text()) if kept.exists() else {"passes": 0, "converged": False}
+    if not known["converged"] and known["passes"] < most:
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             archive = subprocess.check_output(["git", "archive", RELEASE, "src"], cwd=ROOT)
             with tarfile.open(fileobj=io.BytesIO(archive)) as files:

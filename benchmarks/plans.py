@@ -14,10 +14,11 @@ from pathlib import Path
 
 import numpy as np
 import zarr
+from dask.utils import parse_bytes
 
 import terasolve as ts
 from benchmarks import passes_over_m
-from benchmarks.harness import at_least, at_most, fresh, table_row, timed
+from benchmarks.harness import at_least, at_most, fresh, gb, peak_memory, table_row, timed
 from benchmarks.scaled_lsqr import Squares, quickest_run
 from benchmarks.unlike_gravity import (
     Workload,
@@ -33,8 +34,9 @@ from benchmarks.workloads import stored_G
 RTOL, RTOL_OF_T_PLUS = 1e-4, 1e-2
 #: By hand, T+ is compressed at the default tol, which needs no refinement for that accuracy.
 TOL_OF_T_PLUS = 0.01
-#: A run that is shorter than this is made twice, since the first may include compiling.
-_SHORT_SECONDS = 15
+#: A run that is shorter than the first is made twice, since one may include compiling. One that is
+#: shorter than the second is made five times, since a stall of the machine can double it.
+_SHORT_SECONDS, _VERY_SHORT_SECONDS = 15, 2
 #: LSQR is given up once a run takes so many times as long as the one call, and at least so long.
 _PATIENCE, _LEAST_PATIENCE_SECONDS = 3, 10
 #: The release is given up once it has made so many times our passes over M.
@@ -76,7 +78,11 @@ def chosen(r):
 
 def best_time(function):
     seconds, result = timed(function)
-    return (seconds if seconds > _SHORT_SECONDS else min(seconds, timed(function)[0])), result
+    if seconds <= _SHORT_SECONDS:
+        seconds = min(seconds, timed(function)[0])
+    if seconds <= _VERY_SHORT_SECONDS:
+        seconds = min(seconds, timed(function, 3)[0])
+    return seconds, result
 
 
 def steps_by_hand(workload, folder, tols):
@@ -126,7 +132,7 @@ def held_in_memory(workloads, folder, tols):
         yield at_most(work, ours, beside, seconds / times[best], 1.5, "the time")
 
         patience = max(_PATIENCE * seconds, _LEAST_PATIENCE_SECONDS)
-        rival = rival or quickest_run(problem, exact, RTOL, patience)
+        rival = rival or quickest_run(problem, exact, RTOL, patience, best_time)
         beside = f"{rival.iterations:,} iterations, error {rival.error:.0e}; {rival.scaling}"
         theirs = rival.seconds
         if "memory" in workload.options:
@@ -162,7 +168,7 @@ def computed(workload, folder, size):
     passes_over_m.compress_and_solve(
         small, fresh(folder / "M.zarr"), TOL_OF_T_PLUS, 0.1
     )  # Compile.
-    with passes_over_m.counting_passes(shape) as passes:
+    with passes_over_m.counting_passes(shape) as passes, peak_memory() as peak:
         seconds, r = timed(lambda: one_call(workload, folder, rtol))
     if not r.converged:
         raise SystemExit(f"The one call on T+ did not converge: {r}")
@@ -178,6 +184,11 @@ def computed(workload, folder, size):
         f"The two models are {problem.error(by_hand.x, r.x):.0e} apart"
     )
     yield at_most(work, ours, beside, seconds / took, 1.5, "the time")
+    budget = workload.options["memory"]
+    share = peak.client / parse_bytes(budget)
+    yield at_most(
+        "T+, peak memory", gb(peak.client), f'`memory="{budget}"`', share, 1, "the budget"
+    )
     yield lsqr_on_computed_rows(work, workload, problem, by_hand.x, seconds)
 
     # The pass that compresses is not a product, and the plan's other passes are over A. At a small

@@ -97,19 +97,20 @@ class Run:
     error: float
 
 
-def quickest_run(problem, exact, wanted, most_seconds):
+def quickest_run(problem, exact, wanted, most_seconds, best_time):
     """The quickest run that comes within ``wanted`` of the exact model, of both scalings.
 
     The iterations are found to 6 %, at no cost to LSQR. If no run gets there within
-    ``most_seconds``, the one that comes nearest is returned.
+    ``most_seconds``, the one that comes nearest is returned. ``best_time`` times the final run, as
+    it does the other side's.
     """
 
-    def run(scaling, iterations):
+    def run(scaling, iterations, clock=timed):
         def solve():
             norms = problem.squared_norms(problem.matrix) if scaling == "unit columns" else None
             return problem.lsqr(iterations, norms)
 
-        seconds, x = timed(solve)
+        seconds, x = clock(solve)
         return Run(scaling, iterations, seconds, problem.error(x, exact))
 
     def search(scaling, most_seconds):
@@ -124,7 +125,7 @@ def quickest_run(problem, exact, wanted, most_seconds):
             best, too_few = (
                 (middle, too_few) if middle.error <= wanted else (best, middle.iterations)
             )
-        return min(best, run(scaling, best.iterations), key=lambda own: own.seconds)
+        return run(scaling, best.iterations, best_time)
 
     first = search("columns over the weights", most_seconds)
     second = search("unit columns", min(first.seconds, most_seconds))
