@@ -19,7 +19,7 @@ from terasolve.drivers.rules import Curve
 from terasolve.objective.features import NOT_QUADRATIC, features
 from terasolve.objective.terms import Objective
 from terasolve.operators.maps import LinearMap
-from terasolve.solvers.hessian.lengths import Lengths
+from terasolve.solvers.hessian.lengths import lengths_of_matrix
 from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.solver import Goal, Iterate, Solver
 
@@ -151,7 +151,7 @@ class _HeavyRows:
 
     def __init__(self, objective: Objective, room: int) -> None:
         m, n = objective.K.shape
-        lengths = Lengths.of(objective.K, objective.d[:, :0], room)
+        lengths = lengths_of_matrix(objective, room)
         self._order = np.argsort(-lengths.rows[:, 0])[: np.count_nonzero(lengths.rows)]
         self._heavy = lengths.heavy_rows
         self._most = min(room // (2 * (m + n) * objective.d.itemsize), _MOST_ROWS)

@@ -11,7 +11,7 @@ from terasolve.drivers.checkpoint import Checkpoint
 from terasolve.drivers.rules import DISCREPANCY, Choice, Rule
 from terasolve.objective.losses import Gaussian
 from terasolve.objective.terms import Objective
-from terasolve.solvers.hessian.lengths import EVEN, Lengths
+from terasolve.solvers.hessian.lengths import EVEN, lengths_of_matrix
 from terasolve.solvers.solver import Goal, Iterate, Solver
 from terasolve.solvers.spectrum import Measures
 
@@ -26,7 +26,7 @@ _SHAKE = 0.3
 
 def hiding_factor(solver: Solver, objective: Objective) -> float:
     """The factor by which heavy rows outweigh the others, or 1 if too little to hide a weight."""
-    lengths = Lengths.of(objective.K, objective.d[:, :0], solver.settings.spare)
+    lengths = lengths_of_matrix(objective, solver.settings.spare)
     factor = float(lengths.rows.max()) / lengths.ordinary_row
     return factor if factor > EVEN else 1.0
 

@@ -15,6 +15,7 @@ from terasolve.lowrank.bidiagonal import Bidiagonal
 from terasolve.objective.terms import Objective
 from terasolve.operators.knowledge import knowledge_of
 from terasolve.operators.maps import Explicit
+from terasolve.solvers.hessian.lengths import unevenness_of_errors
 from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.solver import Goal, Iterate, Solver
 from terasolve.solvers.spectrum import Spectrum
@@ -37,6 +38,8 @@ _ROUGH = 0.01
 _LEAST_VECTORS, _LEAST_BYTES = 32, 8 << 20
 #: A compressed matrix's bytes count so many times: each is slower, and more solves follow.
 _COMPRESSED = 16
+#: Errors that differ by more than this factor widen the range in which a damping is sought.
+_UNEVEN_ERRORS = 100
 
 
 def sweep(
@@ -167,7 +170,8 @@ def _look(
     """Apply the rule where the bounds have closed, and say whether more steps could change it."""
     rule, spectrum = given.name, _spectrum(main, probes)
     # Precise rows raise the largest singular value, but not the damping that suits the others.
-    uneven = _unevenness_of_errors(objective)
+    ratio = unevenness_of_errors(objective)
+    uneven = ratio**2 if ratio > _UNEVEN_ERRORS else 1.0
     floor = max(_FLOOR / uneven, 1e-26)
     values = rules.search_range(rule, spectrum, floor)
     if rule != rules.DISCREPANCY and uneven > 1:
@@ -203,13 +207,6 @@ def _look(
     if rule == rules.DISCREPANCY:
         return choice, first == 0 or bool(choice.curve.chi2[0] <= 1)
     return choice, first == 0 or (choice.doubt is None and choice.curve.chosen >= 4 * values[first])
-
-
-def _unevenness_of_errors(objective: Objective) -> float:
-    """The weight of the most precise row over that of an ordinary one, or 1 if they are near."""
-    precision = objective.K.matrix.precision
-    ratio = float(precision.max() / np.quantile(precision[precision > 0], 0.25))
-    return ratio**2 if ratio > 100 else 1.0
 
 
 def _spectrum(main: Bidiagonal, probes: list[Bidiagonal]) -> Spectrum:

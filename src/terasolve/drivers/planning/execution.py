@@ -61,8 +61,10 @@ class _HeldPart:
 
 def solve_by_plan(solve: Solve, A: Operator, b: ArrayLike, given: Options) -> Solution:
     """Make a plan, say what will be done, and do it. The result's passes are those over ``A``."""
-    # The evidence holds a statement of the problem, whose memory the solve needs for its own.
-    course = replace(make_plan(A, b, given), evidence=None)
+    # BLAS's threads would go on spinning after the plan's small products, and slow the first pass.
+    with A._own_threads():
+        # The evidence holds a statement of the problem, whose memory the solve needs for its own.
+        course = replace(make_plan(A, b, given), evidence=None)
     plan, options = course.plan, course.options
     announce(plan.lines())
     solve = functools.partial(solve, sparing=course.refine_only_if_needed, operator_rtol=plan.rtol)

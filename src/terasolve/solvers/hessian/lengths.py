@@ -1,10 +1,12 @@
 """How unequal the rows, the columns and the directions of a matrix are, from a few products."""
 
+import weakref
 from dataclasses import dataclass
 
 import numpy as np
 
 from terasolve.arrays import Array, adjoint_of
+from terasolve.objective.terms import Objective
 from terasolve.operators.maps import LinearMap
 
 #: Random vectors whose products give the squared length of each row and column to about a half.
@@ -67,6 +69,23 @@ class Lengths:
         """The least eigenvalue is no more than this, even if a null space is left aside."""
         sides = self.rows if len(self.rows) < len(self.columns) else self.columns
         return float(sides[sides > 1e-30 * sides.max()].min(initial=np.inf))
+
+
+_MEASURED: "weakref.WeakKeyDictionary[LinearMap, Lengths]" = weakref.WeakKeyDictionary()
+
+
+def lengths_of_matrix(objective: Objective, room: int) -> Lengths:
+    """The lengths of the objective's whole matrix. Only the first caller pays for the pass."""
+    K = objective.K
+    if K not in _MEASURED:
+        _MEASURED[K] = Lengths.of(K, objective.d[:, :0], room)
+    return _MEASURED[K]
+
+
+def unevenness_of_errors(objective: Objective) -> float:
+    """The error of an ordinary row over that of the most precise one. It takes no pass."""
+    precision = objective.K.matrix.precision
+    return float(precision.max()) / _lower_quartile(precision)
 
 
 def outside(vectors: Array, orthonormal: Array) -> Array:

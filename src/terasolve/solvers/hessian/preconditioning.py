@@ -15,7 +15,7 @@ from terasolve.objective.terms import Objective, Term
 from terasolve.operators.maps import Held, LinearMap
 from terasolve.solvers.hessian import entries
 from terasolve.solvers.hessian.costs import DENSE_RATE, pass_seconds
-from terasolve.solvers.hessian.lengths import EVEN, HEAVY, Lengths
+from terasolve.solvers.hessian.lengths import EVEN, HEAVY, Lengths, lengths_of_matrix
 from terasolve.solvers.hessian.low_rank import LowRankInverse, RowSpaceInverse, more_directions
 from terasolve.solvers.hessian.sparse import (
     FEW_ROWS,
@@ -89,7 +89,7 @@ class Preconditioning:
         #: Orthonormal vectors of the misfit's residual, and of penalties that are not sparse.
         self._directions: dict[str, Array] = {}
         self._largest = np.inf
-        self._lengths: tuple[LinearMap, Array | None, Lengths] | None = None
+        self._lengths: tuple[LinearMap, Array, Lengths] | None = None
         self._held_gram: tuple[LinearMap, Array] | None = None
         self._square: tuple[tuple[object, ...], SquareInverse | None] | None = None
         self._made: tuple[tuple[object, ...], Preconditioner | None] | None = None
@@ -105,9 +105,10 @@ class Preconditioning:
     def lengths(self, objective: Objective) -> Lengths:
         """The lengths of the matrix's rows and columns, beside the directions found so far."""
         K, known = objective.K, self._directions.get("misfit")
+        if known is None:
+            return lengths_of_matrix(objective, self._settings.spare)
         if self._lengths is None or self._lengths[0] is not K or self._lengths[1] is not known:
-            found = objective.d[:, :0] if known is None else known
-            self._lengths = K, known, Lengths.of(K, found, self._settings.spare)
+            self._lengths = K, known, Lengths.of(K, known, self._settings.spare)
         return self._lengths[2]
 
     def hidden_range(self, objective: Objective) -> float:

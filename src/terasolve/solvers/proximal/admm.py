@@ -22,7 +22,7 @@ from terasolve.lowrank.nystrom import DataSketch
 from terasolve.objective.features import CONCAVE, NOT_QUADRATIC, QUADRATIC
 from terasolve.objective.optimality import Optimality, is_sum_of_squares, optimality
 from terasolve.objective.terms import Objective
-from terasolve.solvers.hessian.lengths import Lengths
+from terasolve.solvers.hessian.lengths import lengths_of_matrix
 from terasolve.solvers.interior.rescue import Rescued
 from terasolve.solvers.solver import Footprint, Goal, Iterate
 
@@ -81,7 +81,7 @@ class Admm(Rescued):
         if is_sum_of_squares(objective) and not objective.damping:
             return True  # Its steps say too little of such a model's error.
         if self._unevenness is None:
-            self._unevenness = Lengths.of(objective.K, objective.d[:, :0], given.spare).unevenness
+            self._unevenness = lengths_of_matrix(objective, given.spare).unevenness
         return self._unevenness > _TOO_UNEVEN
 
     def iterate(self, objective: Objective, goal: Goal, start: Iterate | None) -> Iterate:

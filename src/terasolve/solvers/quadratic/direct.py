@@ -16,6 +16,7 @@ from terasolve.objective.terms import Objective
 from terasolve.operators.maps import Held
 from terasolve.solvers.hessian.costs import DENSE_RATE
 from terasolve.solvers.hessian.entries import gram_of_rows, gram_of_rows_seconds, held
+from terasolve.solvers.hessian.lengths import unevenness_of_errors
 from terasolve.solvers.hessian.preconditioning import Preconditioning, exact_seconds
 from terasolve.solvers.hessian.square import (
     gram_of_term,
@@ -111,10 +112,10 @@ class Direct(Iterative):
         return False
 
     def spectrum(self, objective: Objective, name: str) -> Spectrum | None:
-        term, precision = objective.term(name), objective.K.matrix.precision
+        term = objective.term(name)
         if term is None or TARGET in features(objective):
             return None
-        if precision.max() > _MOST_UNEVEN * np.quantile(precision[precision > 0], 0.25):
+        if unevenness_of_errors(objective) > _MOST_UNEVEN:
             return None
         if _by_rows(objective, self.settings) and not objective.terms[1:]:
             squares, vectors = np.linalg.eigh(self._gram_of_rows(objective))

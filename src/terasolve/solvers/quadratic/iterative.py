@@ -130,23 +130,19 @@ class Iterative(InDataSpace):
         own = None if given else self.preconditioning.of(objective)
         # Factors leave most directions as they are, so only the plain gradient tells the error.
         ritz = RitzValues(objective.damping, own, lambda: self._caution(objective, own))
-        precondition, first = given or (own.apply if own else None), 0.0
-        review = _FIRST_REVIEW
+        precondition, review = given or (own.apply if own else None), _FIRST_REVIEW
         strict = not (own and own.exact) and not goal.share
         # A smoothing leaves few null directions, so beside one a tiny Ritz value is a real one.
         smoothed = bool(Penalties.of(objective).sparse)
-        held = functools.cache(lambda: self._is_held_by_penalties(objective))
+        held = functools.cache(lambda: smoothed and self._is_held_by_penalties(objective))
         for step in conjugate_steps(objective.curvature, gradient, precondition):
             now.z += step.length * step.direction
             now.residual = now.residual + step.length * step.products[1]
             ritz.record(step)
-            size = norm(now.z)
-            first = first or (step.energy / step.beta**0.5 if step.beta else 1.0)
             tolerance = 0.9 * goal.tolerance(now.z, start)
-            if ritz.error(step, size) <= tolerance:
-                ritz.renew()
-            now.error = step.energy / first if by_energy else ritz.error(step, size)
-            rounded = step.energy <= ROUNDING * first
+            error = ritz.checked_error(step, norm(now.z), tolerance)
+            now.error = step.energy / ritz.first_energy if by_energy else error
+            rounded = step.energy <= ROUNDING * ritz.first_energy
             self._flattest = min(self._flattest, ritz.flattest)
             last, settled = goal.record(now, objective, 0.0), now.error <= tolerance
             if settled and strict and ritz.estimated:
@@ -194,10 +190,8 @@ class Iterative(InDataSpace):
 
     def _is_held_by_penalties(self, objective: Objective) -> bool:
         """Whether a smoothing is strong enough beside the data to leave no eigenvalue far below."""
-        penalties = Penalties.of(objective)
-        if not penalties.sparse:
-            return False
-        own, columns = penalties.whole_diagonal(), self.preconditioning.lengths(objective).columns
+        own = Penalties.of(objective).whole_diagonal()
+        columns = self.preconditioning.lengths(objective).columns
         return bool(np.median(columns - _OUTWEIGHED * own) <= 0)
 
     def _from_factors(self, objective: Objective) -> Precondition:

@@ -56,6 +56,8 @@ class RitzValues:
         self.largest, self._smallest = 0.0, np.inf
         #: The extreme curvatures of H itself along the steps.
         self._steepest, self._flattest = 0.0, np.inf
+        #: The length of the gradient that the run began with, in the preconditioner's metric.
+        self.first_energy = 0.0
 
     @property
     def steps(self) -> int:
@@ -63,6 +65,8 @@ class RitzValues:
 
     def record(self, step: Step) -> None:
         """Extend the Lanczos matrix by a step of conjugate gradients."""
+        if not self.first_energy:
+            self.first_energy = step.energy / step.beta**0.5 if step.beta else 1.0
         self._diagonal.append(1 / step.alpha + self._carried)
         self._beside.append(step.beta**0.5 / step.alpha)
         self._carried = step.beta / step.alpha
@@ -70,9 +74,9 @@ class RitzValues:
         self._steepest = max(self._steepest, step.curvature)
         self._flattest = min(self._flattest, step.curvature)
         if self.steps > 1.2 * self._renewed:
-            self.renew()
+            self._renew()
 
-    def renew(self) -> None:
+    def _renew(self) -> None:
         """Bring the least Ritz value up to date. It only falls, so that is seldom needed."""
         if self.steps == self._renewed or self.proven:
             return
@@ -113,8 +117,16 @@ class RitzValues:
         """Whether the run has met a null space, in which it would only chase rounding errors."""
         return not self.proven and self._smallest <= 2 * ROUNDING * self.largest
 
-    def error(self, step: Step, size: float) -> float:
-        """The bound on the relative error after this step, of a model whose norm is ``size``."""
+    def checked_error(self, step: Step, size: float, tolerance: float) -> float:
+        """The bound on the relative error after this step, of a model whose norm is ``size``.
+
+        A bound that is within the ``tolerance`` is found again with the latest Ritz value.
+        """
+        if self._error(step, size) <= tolerance:
+            self._renew()
+        return self._error(step, size)
+
+    def _error(self, step: Step, size: float) -> float:
         least = max(self._damping, self._least_curvature())
         error = error_bound(size, least, norm(step.gradient))
         if self._preconditioner is None:
