@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from operator_kinds import NAMES, ROWS, computed, double_entries, scattered_stations, smooth_rows
 from oracles import distance, tikhonov
+from scipy.sparse.linalg import aslinearoperator
 
 import terasolve as ts
 from terasolve.operators.knowledge import RowCost, knowledge_of, split_prior
@@ -12,6 +14,7 @@ from terasolve.operators.scaled import Diagonal, scaled
 RNG = np.random.default_rng(0)
 TERMS, SHUFFLED = np.repeat(np.eye(4), ROWS // 4, axis=0), RNG.integers(ROWS, size=40)
 FACTORS = RNG.uniform(1, 2, (ROWS, 1))
+WEIGHTING = aslinearoperator(scipy.sparse.diags_array(FACTORS[:, 0]))
 
 
 def below(a):
@@ -46,6 +49,9 @@ WRAPPERS = {
     "subset": (lambda X, a: X[3::2], lambda a: a[3::2]),
     "shuffled": (lambda X, a: X[SHUFFLED], lambda a: a[SHUFFLED]),
     "scaled": (halving, lambda a: FACTORS * a / 2),
+    "multiple": (lambda X, a: ts.open_matrix(-2 * X), lambda a: -2 * a),
+    "weighted": (lambda X, a: ts.open_matrix(WEIGHTING @ X + X), lambda a: (FACTORS + 1) * a),
+    "transposed twice": (lambda X, a: ts.open_matrix(X.T.H.T.H), same),
     "convert": (reopened(ts.convert), same),
     "compress": (reopened(ts.compress, tol=1e-6, wavelet="none"), same),
     "svd": (reopened(ts.svd, rank=ROWS), same),
@@ -91,7 +97,7 @@ def test_every_wrapper_around_every_kind_has_its_products_error_and_sums(kinds, 
     prior = np.full((X.shape[1], 1), 2670.0)
     image, rest = split_prior(X, prior, np.linspace(1, 3, len(prior))[:, None])
     assert distance(image + full @ rest, full @ prior) < 1e-11
-    if knowledge_of(X).deviation and wrapper != "scaled":
+    if knowledge_of(X).deviation and wrapper not in ("scaled", "transposed twice"):
         assert not rest.any()
 
 
@@ -126,6 +132,26 @@ def test_the_model_error_counts_what_the_source_had_lost(first, second):
     off = distance(r.x, tikhonov(a[rows], b[rows], 300))
     assert off > 1e-3
     assert off / 3 < r.model_error < 3 * off
+
+
+@pytest.mark.filterwarnings("ignore:The model may be")
+@pytest.mark.parametrize("prior", [0.0, 2670.0])
+@pytest.mark.parametrize("form", ["multiple", "columns scaled", "normal equations", "power"])
+def test_scipy_s_arithmetic_keeps_the_model_error(form, prior):
+    a, rng = smooth_rows(96, (8, 12), width=0.01), np.random.default_rng(1)
+    M, D = ts.compress(a, "M", grid=(8, 12), tol=0.01), np.diag(rng.uniform(1, 2, 96))
+    X, full = {
+        "multiple": (0.5 * M, 0.5 * a),
+        "columns scaled": (M @ aslinearoperator(D), a @ D),
+        "normal equations": (0.01 * M.T @ M, 0.01 * a.T @ a),
+        "power": (0.01 * M**2, 0.01 * a @ a),
+    }[form]
+    b = full @ (prior + np.sin(np.arange(96) / 10)) + rng.standard_normal(96)
+    r = ts.solve(X, b, damping=300, prior=prior)
+    right = tikhonov(full, b, 300, prior=prior)
+    off = np.linalg.norm(r.x - right) / np.linalg.norm(r.x - prior)
+    assert off / 4 < r.model_error < 4 * off
+    assert off < 0.05 or (prior and form != "multiple")
 
 
 def test_factors_that_lost_their_source_s_error_are_made_again(kinds, monkeypatch):

@@ -12,13 +12,12 @@ import numpy as np
 from terasolve.arrays import Array, adjoint_of
 from terasolve.cluster.runner import Runner
 from terasolve.operators.inheritance import Inheritance, Tail
-from terasolve.operators.knowledge import Deviation, ErrorSizes, Knowledge
+from terasolve.operators.knowledge import Deviation, ErrorSizes, Knowledge, joint_advice
 from terasolve.operators.operator import Operator
 from terasolve.operators.row_sums import RowSums
 from terasolve.operators.scaled import Diagonal, scaled
 from terasolve.operators.sources import as_operator
 from terasolve.operators.stack import added
-from terasolve.operators.wrapping import joint_advice
 
 
 class Derived(Operator):

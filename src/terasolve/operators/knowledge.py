@@ -6,7 +6,7 @@ do so by the rule in `terasolve.operators.wrapping`.
 
 import enum
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -86,6 +86,25 @@ class Deviation:
     def total_sizes(self) -> ErrorSizes:
         """The size of E with the source's part."""
         return self.sizes.plus(self.source.sizes if self.source else None)
+
+
+def joint_advice(deviations: Sequence[Deviation]) -> Callable[[float], str]:
+    """The advice of several errors in one sentence, with nothing said twice."""
+    return lambda factor: " and ".join(dict.fromkeys(own.mend(factor) for own in deviations))
+
+
+def joint_deviation(
+    errors: Sequence[Deviation | None],
+    combine: Callable[[Sequence[Deviation | None]], Deviation | None],
+) -> Deviation | None:
+    """The error of an operator whose parts have these ``errors``, or None for an exact part.
+
+    Dropped triplets are combined apart from other errors, since a solve extrapolates them. So
+    ``combine`` is called once for each kind, with None for the parts that have none of that kind.
+    """
+    dropped = combine([own if own and own.share else None for own in errors])
+    others = combine([own.source if own and own.share else own for own in errors])
+    return replace(dropped, source=others) if dropped else others
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ from terasolve.errors import TerasolveError
 from terasolve.fingerprint import fingerprint
 from terasolve.operators.block import Rows, Source, Stamps, row_ranges
 from terasolve.operators.dense import DenseRows
-from terasolve.operators.foreign import ForeignRows
-from terasolve.operators.operator import Loaded, Operator, Origin
+from terasolve.operators.expression import ForeignOperator
+from terasolve.operators.operator import Operator, Origin
 from terasolve.operators.sparse import SparseRows
 from terasolve.operators.watching import Watched
 from terasolve.operators.zarr_chunks import open_node, store_at
@@ -83,11 +83,7 @@ def as_operator(
         )
     shape, dtype = checks.matrix_shape(matrix.shape), checks.matrix_dtype(matrix.dtype)
     if hasattr(matrix, "rmatvec"):
-        rows = ForeignRows(matrix, trusted)
-        origin = Origin(
-            "linear operator", in_memory=True, portable=False, entry_checks=(rows.require_entries,)
-        )
-        return Operator([Loaded(rows)], grid_for(grid, shape[1]), dtype, origin)
+        return ForeignOperator(matrix, grid_for(grid, shape[1]), dtype, trusted=trusted)
     source: Source
     if scipy.sparse.issparse(matrix):
         source = SparseSource(SparseRows.of(matrix, dtype))

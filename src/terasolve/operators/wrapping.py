@@ -7,14 +7,21 @@ and how to build itself around other parts.
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
 
 from terasolve.arrays import Array, double_dtype
 from terasolve.cluster.runner import Runner
-from terasolve.operators.knowledge import Deviation, ErrorSizes, Knowledge, knowledge_of
+from terasolve.operators.knowledge import (
+    Deviation,
+    ErrorSizes,
+    Knowledge,
+    joint_advice,
+    joint_deviation,
+    knowledge_of,
+)
 from terasolve.operators.operator import Operator
 from terasolve.operators.row_sums import Ranges, RowSums, common_ranges, gaps
 from terasolve.operators.sources import as_operator
@@ -54,16 +61,11 @@ def combined(wrapper: Operator, placements: Sequence[Placement], rewrap: Rewrap)
     )
 
 
-def joint_advice(deviations: Sequence[Deviation]) -> Callable[[float], str]:
-    """The advice of several errors in one sentence, with nothing said twice."""
-    return lambda factor: " and ".join(dict.fromkeys(own.mend(factor) for own in deviations))
-
-
 _Pairs = Sequence[tuple[Placement, Knowledge]]
 
 
 def _deviation(wrapper: Operator, pairs: _Pairs, rewrap: Rewrap) -> Deviation | None:
-    """Dropped triplets are wrapped apart from other errors, since a solve extrapolates them."""
+    """The wrapper's error: the same wrapper around its parts' errors."""
 
     def wrapped(deviations: Sequence[Deviation | None]) -> Deviation | None:
         placed = list(zip((place for place, _ in pairs), deviations, strict=True))
@@ -76,10 +78,7 @@ def _deviation(wrapper: Operator, pairs: _Pairs, rewrap: Rewrap) -> Deviation | 
         share, mend = min(own.share for _, own in inexact), joint_advice([e for _, e in inexact])
         return Deviation(rewrap(stand_ins), share, mend, sizes=sizes)
 
-    errors = [known.deviation for _, known in pairs]
-    dropped = wrapped([own if own and own.share else None for own in errors])
-    others = wrapped([own.source if own and own.share else own for own in errors])
-    return replace(dropped, source=others) if dropped else others
+    return joint_deviation([known.deviation for _, known in pairs], wrapped)
 
 
 def _zeros_like(operator: Operator) -> Operator:
