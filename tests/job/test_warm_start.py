@@ -58,6 +58,14 @@ def test_a_last_model_outside_tonights_bounds_leads_to_the_same_model():
     assert distance(warm.x, cold.x) < 2e-4
 
 
+def test_a_smoothing_alone_starts_from_the_last_model():
+    keys = {"damping": 0, "smoothing": 3e5}
+    night(200, **keys)
+    warm, cold = night(205, **keys), night(205, output="cold", **keys)
+    assert stage(warm)["warm_start"]
+    assert distance(warm.x, cold.x) < 2e-4
+
+
 def test_the_start_is_no_part_of_the_key():
     night(200)
     np.save("b.npy", DATA[:200] * 1.01)
@@ -88,10 +96,13 @@ def test_a_last_model_that_does_not_fit_is_not_used(fault, starts):
         {"norm": 1, "damping": None, "rtol": None},
         {"norm": 0.5, "max_iterations": 3},
         {"damping": 0},
+        {"damping": 0, "penalties": [{"operator": "D.npy", "weight": 100.0}]},
+        {"damping": 0, "smoothing": 10.0, "roughness": "D.npy"},
     ],
-    ids=["focusing", "not convex", "many minima"],
+    ids=["focusing", "not convex", "many minima", "a partial penalty", "a partial roughness"],
 )
 def test_it_is_not_used_where_it_could_change_the_answer(keys, starts):
+    np.save("D.npy", np.diff(np.eye(300), axis=0)[:150])
     night(20)
     assert not stage(night(21, method=None, **keys))["warm_start"]
     assert starts[1] is None
