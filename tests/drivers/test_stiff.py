@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 from oracles import counted, distance, tikhonov
 from stiff_mixes import draw
@@ -183,3 +184,104 @@ def test_factors_that_miss_precise_rows_do_not_converge(rng):
         r = ts.solve(A, b, sigma=sigma, damping=3, factors=S, method="exact-rhs")
     assert not r.converged
     assert distance(r.x, tikhonov(A, b, 3, sigma)) > 1
+
+
+def fading_rows(rng, m=150, shape=(16, 20)):
+    """Rows that fall off around random places, a smooth model, and the places."""
+    y, x = (np.indices(shape).reshape(2, -1).T / shape).T
+    at = rng.random((m, 2))
+    A = 1e-3 / ((y - at[:, :1]) ** 2 + (x - at[:, 1:]) ** 2 + 0.01) ** 1.5
+    return A, np.exp(-((x - 0.3) ** 2 + (y - 0.4) ** 2) / 0.02), at
+
+
+def precise_data(rng, A, true, factor=1e-6):
+    sigma = np.r_[np.full(3, 0.2 * factor), np.full(len(A) - 3, 0.2)]
+    return A @ true + sigma * rng.standard_normal(len(A)), sigma
+
+
+@pytest.mark.parametrize("method", [None, "iterative"])
+@pytest.mark.parametrize("smoothing", ["discrepancy", 1e6])
+@pytest.mark.parametrize("by", ["an offset", "demeaned rows"])
+def test_a_constant_that_nothing_sees_stays_at_the_prior(rng, by, smoothing, method):
+    A, true, _ = fading_rows(rng)
+    A /= A.sum(axis=1, keepdims=True)
+    demeaned, L = A - A.mean(axis=0), ts.roughness((16, 20))
+    given, more = (A, {"nuisance": np.ones(150)}) if by == "an offset" else (demeaned, {})
+    b = demeaned @ true + 0.01 * rng.standard_normal(150)
+    r = ts.solve(
+        given, b, sigma=0.01, damping=0, smoothing=smoothing, roughness=L, method=method, **more
+    )
+    stacked = np.vstack([demeaned / 0.01, r.smoothing**0.5 * L.toarray()])
+    least = np.linalg.lstsq(stacked, np.r_[b / 0.01, np.zeros(L.shape[0])], rcond=1e-10)[0]
+    assert r.converged
+    assert distance(r.x, least) < 1e-5
+
+
+def test_the_search_for_a_smoothing_gets_past_undamped_station_terms():
+    rng = np.random.default_rng(2)
+    A, true, _ = fading_rows(rng, 200, (30, 40))
+    A /= A.sum(axis=1, keepdims=True)
+    both = ts.hstack([ts.open_matrix(A, grid=(30, 40)), np.eye(5)[np.arange(200) % 5]])
+    b = A @ true + 5 + 0.01 * rng.standard_normal(200)
+    r = ts.solve(both, b, sigma=0.01, smoothing="discrepancy", method="iterative", rtol=1e-3)
+    assert r.chi2 == pytest.approx(1, abs=0.02)
+
+
+def test_the_discrepancy_rule_within_bounds_beside_precise_rows(rng):
+    A, true, _ = fading_rows(rng)
+    b, sigma = precise_data(rng, A, true)
+    r = ts.solve(A, b, sigma=sigma, bounds=(0, None))
+    stacked = np.vstack([A / sigma[:, None], r.damping**0.5 * np.eye(320)])
+    right = scipy.optimize.nnls(stacked, np.r_[b / sigma, np.zeros(320)], maxiter=100_000)[0]
+    assert distance(r.x, right) < 1e-5
+    assert r.chi2 == pytest.approx(1, abs=0.02)
+    rough = ts.solve(A, b, sigma=sigma, bounds=(0, None), damping=r.damping, rtol=1e-3)
+    assert rough.chi2 == pytest.approx(r.chi2, abs=0.01)
+
+
+def test_several_columns_of_data_beside_precise_rows(rng):
+    A, true, _ = fading_rows(rng)
+    b, sigma = precise_data(rng, A, true)
+    terms = {"sigma": sigma, "damping": 10, "rtol": 1e-3, "method": "iterative"}
+    one, two = ts.solve(A, b, **terms), ts.solve(A, np.column_stack([b, -2 * b]), **terms)
+    assert distance(two.x, np.outer(one.x, [1, -2])) < 2e-3
+    assert two.passes < 2 * one.passes
+
+
+def test_gcv_where_a_trend_fits_the_precise_rows_by_itself(rng):
+    A, true, at = fading_rows(rng)
+    b, sigma = precise_data(rng, A, true)
+    trend = np.column_stack([np.ones(150), at])
+    beyond = np.linalg.qr(trend / sigma[:, None], mode="complete")[0][:, 3:]
+    U, s, _ = np.linalg.svd(beyond.T @ (A / sigma[:, None]), full_matrices=False)
+    dampings = np.geomspace(1e-3, 1e5, 400)[:, None]
+    left = dampings / (s**2 + dampings)
+    scores = np.sum((left * (U.T @ beyond.T @ (b / sigma))) ** 2, axis=1) / left.sum(axis=1) ** 2
+    r = ts.solve(A, b, sigma=sigma, nuisance=trend, damping="gcv", rtol=1e-3)
+    assert r.damping == pytest.approx(dampings[scores.argmin(), 0], rel=0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_precise_rows_that_contradict_each_other_excuse_nothing(seed):
+    """Giving both rows their mean changes the objective only by a constant."""
+    rng = np.random.default_rng(seed)
+    (A, true, _), L = fading_rows(rng, 100, (10, 12)), ts.roughness((10, 12))
+    A[1], sigma = A[0], np.r_[1e-5, 1e-5, np.full(98, 0.1)]
+    agreeing = A @ true + np.r_[0, 0, 0.1 * rng.standard_normal(98)]
+    terms = {"sigma": sigma, "damping": 0.01, "smoothing": 1, "smoothing_norm": 1, "roughness": L}
+
+    def value(x):
+        return np.sum(((A @ x - agreeing) / sigma) ** 2) + 0.01 * x @ x + np.abs(L @ x).sum()
+
+    r = ts.solve(A, agreeing + np.r_[0.05, -0.05, np.zeros(98)], rtol=1e-3, **terms)
+    assert r.converged
+    assert value(r.x) < 1.003 * value(ts.solve(A, agreeing, rtol=1e-8, **terms).x)
+
+
+def test_a_penalty_on_most_cells_does_not_fix_the_others(rng):
+    A, true, _ = fading_rows(rng)
+    held = scipy.sparse.eye_array(320, format="csr")[:240]
+    penalties = [ts.Penalty(held, weight=1e4, target=held @ true)]
+    with pytest.warns(ts.TerasolveWarning, match="Nothing fixes the model.*240 of the 320"):
+        r = ts.solve(A, A @ true + 0.2 * rng.standard_normal(150), sigma=0.2, penalties=penalties)
+    assert np.abs(r.x).max() > 1000

@@ -1,5 +1,7 @@
 """What a solve warns of: a model that has not converged, or that may not be what was meant."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from terasolve.arrays import norm
@@ -14,6 +16,8 @@ from terasolve.solvers.hessian.sparse import entries_of_term
 _OFF_THE_NOISE = 0.05
 #: A model along which the curvature is under this share of the largest is made of amplified noise.
 _ILL_POSED = 1e-8
+#: A penalty does not see a model if it responds to it by under this share of a random model's.
+_UNSEEN = 0.01
 
 
 def shortfall(problem: Problem, outcome: Outcome, *, refined: bool) -> str | None:
@@ -24,8 +28,8 @@ def shortfall(problem: Problem, outcome: Outcome, *, refined: bool) -> str | Non
     if certificate.minimised:
         return (
             f"The model may be {certificate.operator_error:.1e} from the full matrix's, against "
-            f"rtol={certificate.operator_rtol:g}. Raise rtol or the rank, or give the full matrix "
-            "as A or refine."
+            f"rtol={certificate.operator_rtol:g}. Raise rtol, use a finer tol or a higher rank, or "
+            "give the full matrix as A or refine."
         )
     if iterations >= problem.goal.max_iterations:
         mend = "Raise max_iterations"
@@ -58,16 +62,36 @@ def undetermined(problem: Problem, given: Options, outcome: Outcome) -> str | No
     others = {"damping", "truncation", "constraint"} & {term.name for term in objective.terms}
     if given.damping is not None or others:
         return None
-    held = sum(_most_cells_held(term, n) for term in objective.terms if term.name != "bounds")
-    fitted, size = norm(outcome.now.residual + outcome.objective.d), norm(outcome.now.z)
-    flat = 2 * held < n and fitted**2 < _ILL_POSED * _ordinary_curvature(problem, outcome) * size**2
-    if held + objective.rows >= n and not flat:
+    penalties = [term for term in outcome.objective.terms if term.name != "bounds"]
+    held = sum(_most_cells_held(term, n) for term in penalties)
+    if held + objective.rows >= n and not _is_amplified_noise(problem, outcome, penalties):
         return None
+    how_many = f"at most {held:,} of the {n:,} unknowns" if held < n else "only a part of it"
     return (
         f"Nothing fixes the model: the damping is 0 by default beside other terms, but they hold "
-        f"at most {min(held, n):,} of the {n:,} unknowns, and the data cannot hold the rest. Give "
-        "a damping, such as damping='discrepancy', or damping=0 if that is meant."
+        f"{how_many}, and the data cannot hold the rest. Give a damping, such as "
+        "damping='discrepancy', or damping=0 if that is meant."
     )
+
+
+def _is_amplified_noise(problem: Problem, outcome: Outcome, penalties: list[Term]) -> bool:
+    """Whether the model is far larger than anything that the data or the penalties see of it."""
+    z = outcome.now.z
+    seen = norm(outcome.now.residual + outcome.objective.d) ** 2
+    if seen >= _ILL_POSED * _ordinary_curvature(problem, outcome) * norm(z) ** 2:
+        return False
+    # A penalty may itself hold cells that the data do not see. Its weight is not to count, since
+    # a heavy one would make rounding errors look large.
+    return all(
+        norm(replace(term, target=None).residual(z)) <= _UNSEEN * _gain(term, len(z)) * norm(z)
+        for term in penalties
+    )
+
+
+def _gain(term: Term, n: int) -> float:
+    """The factor by which a term's operator lengthens a random model."""
+    model = np.random.default_rng(0).standard_normal((n, 1))
+    return norm(replace(term, target=None).residual(model)) / norm(model)
 
 
 def _most_cells_held(term: Term, n: int) -> int:

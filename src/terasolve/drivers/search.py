@@ -74,7 +74,8 @@ class Search:
                     step = min(chi2[-1] ** 0.5, _LONGEST_STEP)
                 weights.append(weights[-1] * (step if upward else 1 / step))
                 chi2.append(self._fit(weights[-1]))
-                if not (near and len(weights) < 6) and self._far_enough(chi2):
+                goes_on = (near and len(weights) < 6) or (fitting and self._is_held_down(weights))
+                if not goes_on and self._far_enough(chi2):
                     break
             chosen, doubt = weights[-1], None
             if fitting and not met and (chi2[-1] < 1) == upward:
@@ -165,6 +166,15 @@ class Search:
         norms = sizes ** (1 / (self._power or 1))
         across, up = ((v - v.min()) / (np.ptp(v) or 1.0) for v in (norms, np.log(fits + 1e-300)))
         return values, Measures(fits * rows, norms**2, freedom, change, 1 - across - up, rows)
+
+    def _is_held_down(self, weights: list[float]) -> bool:
+        """Whether the term's value still rises nearly as fast as its weight falls.
+
+        The weight then holds the model down whatever the data say, so a level χ² is not the end.
+        """
+        before, last = (w * self._points[w][1] for w in (weights[-2], weights[-1]))
+        fall = weights[-2] / weights[-1]
+        return bool(fall > 1 and last > before * fall**0.8 > 0)
 
     def _far_enough(self, chi2: list[float]) -> bool:
         """Whether a decade has hardly changed the fit, or a clear optimum is that far behind."""

@@ -15,7 +15,8 @@ from terasolve.lowrank.bidiagonal import Bidiagonal
 from terasolve.objective.terms import Objective
 from terasolve.operators.knowledge import knowledge_of
 from terasolve.operators.maps import Explicit
-from terasolve.solvers.hessian.lengths import unevenness_of_errors
+from terasolve.operators.nuisance import Detrended
+from terasolve.solvers.hessian.lengths import lengths_of_matrix, unevenness_of_errors
 from terasolve.solvers.quadratic.iterative import Iterative
 from terasolve.solvers.solver import Goal, Iterate, Solver
 from terasolve.solvers.spectrum import Spectrum
@@ -60,6 +61,7 @@ def sweep(
     runs = {f"run{number}": run for number, run in enumerate([main, *probes])}
     for name, run in runs.items():
         run.restore(name, saved.arrays)
+    uneven = _weight_of_precise_rows(objective, settings.spare)
     most, due, passes = min(goal.max_iterations, _MOST_STEPS), 4, main.steps
     with progress("choose damping") as shown:
         step = functools.partial(_step, objective, runs, saved, shown)
@@ -73,13 +75,13 @@ def sweep(
             last = passes >= most or all(run.ended for run in [main, *probes])
             if passes >= due or last:
                 due = passes + max(2, passes // 8)
-                choice, sure = _look(objective, rule, main, probes, rtol)
+                choice, sure = _look(objective, rule, main, probes, rtol, uneven)
                 if sure or last:
                     break
         _converge(main, choice.curve.chosen, rtol, most, step)
     if sure:
         # The longer basis gives more of the curve, and leaves less of the trace to chance.
-        better, still_sure = _look(objective, rule, main, probes, rtol)
+        better, still_sure = _look(objective, rule, main, probes, rtol, uneven)
         choice = better if still_sure else choice
     if not sure and not main.ended:
         early = f"The sweep for {rule.name!r} stopped after {passes:,} steps, before it was sure."
@@ -165,13 +167,16 @@ def _iterate(objective: Objective, main: Bidiagonal, t: float) -> Iterate:
 
 
 def _look(
-    objective: Objective, given: rules.Rule, main: Bidiagonal, probes: list[Bidiagonal], rtol: float
+    objective: Objective,
+    given: rules.Rule,
+    main: Bidiagonal,
+    probes: list[Bidiagonal],
+    rtol: float,
+    uneven: float,
 ) -> tuple[rules.Choice, bool]:
     """Apply the rule where the bounds have closed, and say whether more steps could change it."""
     rule, spectrum = given.name, _spectrum(main, probes)
     # Precise rows raise the largest singular value, but not the damping that suits the others.
-    ratio = unevenness_of_errors(objective)
-    uneven = ratio**2 if ratio > _UNEVEN_ERRORS else 1.0
     floor = max(_FLOOR / uneven, 1e-26)
     values = rules.search_range(rule, spectrum, floor)
     if rule != rules.DISCREPANCY and uneven > 1:
@@ -207,6 +212,16 @@ def _look(
     if rule == rules.DISCREPANCY:
         return choice, first == 0 or bool(choice.curve.chi2[0] <= 1)
     return choice, first == 0 or (choice.doubt is None and choice.curve.chosen >= 4 * values[first])
+
+
+def _weight_of_precise_rows(objective: Objective, room: int) -> float:
+    """The weight of the most precise row over that of an ordinary one, or 1 if they are near."""
+    weight = unevenness_of_errors(objective) ** 2
+    if weight > _UNEVEN_ERRORS**2 and isinstance(objective.K.matrix, Detrended):
+        # A trend can fit a few precise rows by itself, and the model then does not feel them.
+        lengths = lengths_of_matrix(objective, room)
+        weight = min(weight, float(lengths.rows.max()) / lengths.ordinary_row)
+    return weight if weight > _UNEVEN_ERRORS**2 else 1.0
 
 
 def _spectrum(main: Bidiagonal, probes: list[Bidiagonal]) -> Spectrum:

@@ -33,9 +33,10 @@ _EXACT_FIT, _OF_SIGMA, _ROUNDING = 1e-6, 0.01, 1e-11
 #: The objective can fall by at most 2 ‖g‖ ‖z − z*‖. That distance is taken to be this share of ‖z‖
 #: or less, which held the objective within rtol on the stiff mixes of the tests.
 _DISTANCE = 0.3
-#: In the size of an objective, no row counts as more than so many times the ninth decile of its
-#: term's rows, and no term of a few rows as more than so many times the rest.
+#: In the size of an objective, a row that misses by over so many times the ninth decile counts as
+#: that decile, and no term of a few rows counts as more than so many times the rest.
 _MOST_DOMINANT = 10.0
+_EPSILON = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
@@ -161,6 +162,10 @@ def _of_any_losses(
         gradient = stiffness * moved
     parts = {term.name: _slack(term, r, y, size) for term, r, y in offered}
     parts["gradient"] = norm(gradient) / scale
+    if norm(gradient) <= _EPSILON * objective.steepness**0.5 * norm(pairs[0][1]) * gentleness:
+        # It is the rounding of precise rows that contradict each other. Such errors point anywhere,
+        # so only a part in the root of the number of cells lies along the way to the minimum.
+        parts["gradient"] /= min(len(z) ** 0.5, _MOST_DOMINANT)
     # Where a loss knows its share of the duality gap, that is a tighter measure than its slack.
     gaps = (
         min(parts[t.name], t.weight * t.loss.gap(r, y / t.weight) / size) for t, r, y in offered
@@ -184,8 +189,9 @@ def _size(objective: Objective, z: Array, pairs: Sequence[tuple[Term, Array]]) -
     (_, residual), direct = pairs[0], objective.parts[0]
     sizes = np.abs(residual)
     bulk = objective.loss.value(residual)
-    if sizes.max() > (most := _MOST_DOMINANT * _decile(sizes, 9)):
-        bulk = objective.loss.value(np.sign(residual) * np.minimum(sizes, most))
+    if sizes.max() > _MOST_DOMINANT * (ordinary := _decile(sizes, 9)):
+        dominant = sizes > _MOST_DOMINANT * ordinary
+        bulk = objective.loss.value(np.where(dominant, np.sign(residual) * ordinary, residual))
     bulk += direct.value(z) if direct else 0.0
     narrow = 0.0
     for term, r in pairs[1:]:
@@ -215,11 +221,13 @@ def _slack(term: Term, r: Array, y: Array, size: float) -> float:
     outside = norm(r - term.loss.nearest(r, 1.0)) / (norm(r) or 1.0) if term.loss.hard else 0.0
     if not steepest:
         return outside
+    # Precise rows that contradict each other make y huge, and any slack small beside it.
+    least = term.weight * term.loss.gap(r, y / term.weight) / size if term.squared else outside
     stiffness = steepest * (steepest / size)
     if not 0 < stiffness < math.inf:
         return math.inf
     apart = r - term.loss.nearest(r + y / stiffness, term.weight / stiffness)
-    return max(outside, 2 * steepest * norm(apart) / size)
+    return max(least, 2 * steepest * norm(apart) / size)
 
 
 def _under_a_covariance(

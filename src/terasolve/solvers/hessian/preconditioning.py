@@ -10,13 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from terasolve.arrays import Array
+from terasolve.arrays import Array, norm
 from terasolve.objective.terms import Objective, Term
 from terasolve.operators.maps import Held, LinearMap
 from terasolve.solvers.hessian import entries
 from terasolve.solvers.hessian.costs import DENSE_RATE, pass_seconds
 from terasolve.solvers.hessian.lengths import EVEN, HEAVY, Lengths, lengths_of_matrix
 from terasolve.solvers.hessian.low_rank import LowRankInverse, RowSpaceInverse, more_directions
+from terasolve.solvers.hessian.null_space import deflated, unseen_among, unseen_by_rows
 from terasolve.solvers.hessian.sparse import (
     FEW_ROWS,
     Inverse,
@@ -246,9 +247,33 @@ class Preconditioning:
         added = self._added_diagonal(objective, penalties, squares)
         base = sparse_inverse(penalties, added, objective.K.matrix, settings.spare // 2)
         under = base.exact and (self.exact or not np.any(added))
-        if rows.size:
-            return Preconditioner(LowRankInverse(base, rows), under, self.exact and under)
-        return None if _is_even(base) else Preconditioner(base.apply, under)
+        if not rows.size and _is_even(base):
+            return None
+        may_be_singular = penalties.sparse and not penalties.diagonal.all()
+        kept = rows.copy() if may_be_singular and self.exact else None
+        apply: Inverse = LowRankInverse(base, rows) if rows.size else base.apply
+        if kept is not None:
+            terms = [term for term in objective.terms if term not in penalties.others]
+            apply = deflated(apply, unseen_by_rows(kept, terms, apply, base.diagonal))
+        elif may_be_singular:
+            apply = deflated(apply, self._unseen_constant(objective, penalties))
+        return Preconditioner(apply, under, bool(rows.size) and self.exact and under)
+
+    def _unseen_constant(self, objective: Objective, penalties: Penalties) -> Array:
+        """A constant in the smoothed cells, as one unit column, if nothing sees it; else none.
+
+        Without all the rows, this is the one unseen model that is worth a pass to look for.
+        """
+        own, weights = penalties.whole_diagonal(), objective.K.matrix.weights
+        if len(weights) != len(own):
+            return objective.zeros()[:, :0]
+        constant = np.where((own > penalties.diagonal) & np.isfinite(weights), weights, 0)
+        constant = (constant / (norm(constant) or 1.0)).astype(objective.d.dtype)
+        found = unseen_among(constant, objective.d[:0], objective.terms, own)
+        if not (constant.any() and found.size):
+            return constant[:, :0]
+        diagonal = own + self.lengths(objective).columns
+        return unseen_among(constant, objective.K.forward(constant), objective.terms, diagonal)
 
     def _rows(self, objective: Objective, penalties: Penalties) -> Array:
         """Fᴴ: the rows that are inverted beside the sparse penalties, as columns."""

@@ -154,9 +154,11 @@ class _Path:
             before, self._moved = self._moved, moved / (norm(model) or norm(self._z) or 1.0)
             now.error, self._model = max(self._moved, 0.01 * before), model
             # While the barrier outweighs the objective, the model stands still at its centre.
-            size = objective.value(model, residual) + (1e-3 * rtol * self._datum) ** 2
+            value, inside = objective.value(model, residual), objective.value(self._z, own)
+            size = min(value, inside) + (1e-3 * rtol * self._datum) ** 2
             self.near = gap <= rtol**2 * size and length > 0.9
-            now.error = max(now.error, min(gap / size, 1.0))
+            # Putting cells on their bounds can spoil the fit of precise rows, and so the χ².
+            now.error = max(now.error, min((gap + max(value - inside, 0)) / size, 1.0))
             return now
         found = optimality(objective, model, residual, back, multipliers)
         size = min(found.size, objective.value(self._z, own))

@@ -14,24 +14,34 @@ from terasolve.solvers.solver import Goal, Iterate
 
 #: Of unit directions, a combination whose square is this small is taken to vanish.
 _DEPENDENT = 1e-13
+#: The block is given up after so many steps, or at once from this condition number on, since each
+#: column's own iteration can strengthen its preconditioner and this cannot.
+_MOST_STEPS, _STIFF = 300, 1e9
 
 
 def block_solve(
     objective: Objective, goal: Goal, precondition: Precondition, gradients: Array, residuals: Array
 ) -> list[Iterate]:
-    """The minima from these gradients and residuals at z = 0, for a damping above 0."""
+    """The minima from these gradients and residuals at z = 0, for a damping above 0.
+
+    A slow or stiff problem is left unfinished, for each column's own solver to go on from.
+    """
     Z, R, damping = np.zeros_like(gradients), -gradients, objective.damping
     residuals = np.broadcast_to(residuals, (len(residuals), R.shape[1]))
     histories: list[list[tuple[float, float]]] = [[] for _ in R.T]
     errors, last = np.where(R.any(axis=0), np.inf, 0.0), None
+    most = min(goal.max_iterations, _MOST_STEPS)
     with progress("solve") as shown:
-        while errors.max() > 0.5 * goal.rtol and len(histories[0]) < goal.max_iterations:
+        while errors.max() > 0.5 * goal.rtol and len(histories[0]) < most:
             P = R if precondition is None else precondition(R)
             if last is not None:
                 P = P - last[0] @ (adjoint_of(last[1]) @ P)
             P = _independent(P)
             HP, images = objective.curvature(P)
-            inverse = np.linalg.pinv(adjoint_of(P) @ HP, hermitian=True)
+            curvatures = adjoint_of(P) @ HP
+            if precondition is None and np.abs(curvatures).max() > _STIFF * damping:
+                break
+            inverse = np.linalg.pinv(curvatures, hermitian=True)
             steps, last = inverse @ (adjoint_of(P) @ R), (P @ inverse, HP)
             Z, R, residuals = Z + P @ steps, R - HP @ steps, residuals + images @ steps
             errors = _lengths(R) / damping / np.maximum(_lengths(Z), 1e-300)
