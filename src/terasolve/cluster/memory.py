@@ -5,6 +5,7 @@ import sys
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import psutil
 from dask.utils import parse_bytes
 
 from terasolve import checks
@@ -61,6 +62,11 @@ class Budget:
     def peak(self, block: int, held: int) -> int:
         """The expected size of a process that streams such blocks, and holds so much besides."""
         return _BASELINE + _BLOCKS_A_THREAD * self.threads * block + held
+
+    def make_room(self, nbytes: int) -> None:
+        """Give freed memory back to the system, if so many more bytes might pass the budget."""
+        if nbytes > TRIFLING and psutil.Process().memory_info().rss + 2 * nbytes > self.total:
+            return_freed_memory()
 
     def refuse(self, what: str, needed: int, allowed: int, mend: str = "") -> TerasolveError:
         """The error for something that does not fit its share."""

@@ -74,9 +74,7 @@ class Passes:
         self.share_bytes: int = max(map(self._bytes, even))
         self._largest = self.share_bytes
         if resident:
-            # Loaded blocks leave room for a pass with one vector, in double precision.
-            each = bytes_a_vector(shape, self._width, double_dtype(dtype), runner)[runner]
-            resident = min(resident, max(0.0, 1 - 1.05 * each / max(runner.spare, 1)))
+            resident = self.share_that_may_stay(resident)
         self._in_memory, self._most = resident is None, int((resident or 0) * runner.spare)
         self.resident: int = (
             self.share_bytes
@@ -99,6 +97,12 @@ class Passes:
         self.charge: Charge | None = None
         self._order: Array | None = None
         self._along: Along | None = None
+
+    def share_that_may_stay(self, wanted: float) -> float:
+        """As much of this share of the spare memory as leaves room for a pass with one vector."""
+        runner = self.runner
+        each = bytes_a_vector(self.shape, self._width, double_dtype(self.dtype), runner)[runner]
+        return min(wanted, max(0.0, 1 - 1.05 * each / max(runner.spare, 1)))
 
     def reorder(self, order: Array) -> None:
         """From now on, take row i of the passes so far for row ``order[i]`` of the matrix."""
@@ -147,6 +151,8 @@ class Passes:
         given = [v for v in (x, offset) if v is not None]
         dtype, count = np.result_type(self.dtype, *(v.dtype for v in given)), given[0].shape[1]
         del given
+        here = self.runner.here
+        here.budget.make_room(count * bytes_a_vector(self.shape, self._width, dtype, here)[here])
         # Fewer workers have more rows each, and so room for fewer vectors than was planned.
         fewer = self.runner.count_workers() < self._workers
         if fewer and count > 1 and (batch := self.widest(count, dtype)) < count:

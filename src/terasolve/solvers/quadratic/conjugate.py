@@ -71,3 +71,4 @@ def conjugate_steps(
         )
         direction *= beta
         direction -= uphill
+        del unit, products, uphill  # The next pass has use for their memory.

@@ -162,6 +162,7 @@ class Iterative(InDataSpace):
                 return _End.STOPPED
             if rounded:
                 return _End.ROUNDED
+            del step  # The next pass has use for the memory of its vectors.
         return _End.STOPPED
 
     def _strengthens(
