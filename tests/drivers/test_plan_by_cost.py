@@ -273,3 +273,45 @@ def test_a_dry_run_reads_a_sample_and_solves_nothing(blur, store):
     assert forecast.passes > 0
     assert rows.passes < 0.5
     assert (calls, written()) == ([], [])
+
+
+def test_slow_refinement_is_given_up_for_a_finer_tol(blur):
+    """A tenth of the rows lack the common part, which hides it from the plan."""
+    G, b, terms = blur
+    G = G + 100 * np.sqrt(np.mean(G**2)) * (np.arange(400) % 10 > 0)[:, None]
+    A, rows = counted(G, GRID)
+    r = ts.solve(A, b, **terms, **TIGHT)
+    assert r.converged
+    assert distance(r.x, tikhonov(G, b, **terms)) < 1e-4
+    assert "left a model error of" in r.plan.choices["tol"]
+    assert rows.passes < 20
+
+
+def test_a_constant_prior_takes_no_pass_over_the_source(blur):
+    G, b, terms = blur
+    A, image = counted(G, GRID, version="1")[0], G.sum(axis=1)
+    ts.solve(A, b, **terms, **TIGHT)
+    plain = ts.solve(A, b, **terms, **TIGHT)
+    beside = ts.solve(A, b + 2670 * image, prior=2670.0, **terms, **TIGHT)
+    assert distance(beside.x - 2670, tikhonov(G, b, **terms)) < 1e-4
+    assert 0 < beside.passes == plain.passes
+
+
+@pytest.mark.filterwarnings("ignore:The model may be")
+def test_a_solve_that_is_cut_short_does_not_compress_again(blur):
+    G, b, terms = blur
+    with pytest.warns(ts.TerasolveWarning, match="Raise max_iterations"):
+        r = ts.solve(counted(G, GRID)[0], b, rtol=0.03, max_iterations=6, **terms, **TIGHT)
+    assert r.model_error > 0.03
+    assert r.passes == 1
+
+
+def test_the_room_for_the_matrix_is_what_the_solve_s_vectors_leave():
+    def rows(start, stop):
+        return np.ones((stop - start, 1_000_000), "float32")
+
+    A = ts.from_rows(rows, shape=(40, 1_000_000), dtype="float32")
+    terms = {"smoothing": 1, "smoothing_norm": 1, "max_iterations": 1}
+    plan = ts.solve(A, np.ones(40), store="work", memory="850MB", dry_run=True, **terms).plan
+    assert A._nbytes < 0.85 * LocalRunner("850MB").budget.working
+    assert "will be streamed" in plan.choices["memory"]

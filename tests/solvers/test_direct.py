@@ -27,6 +27,21 @@ def test_few_rows_or_columns_take_at_most_five_passes(rng, kind, shape):
     assert distance(r.x, tikhonov(entries, b, **terms)) < 1e-9
 
 
+@pytest.mark.parametrize("kind", ["dense", "sparse", "complex", "mostly a trend"])
+def test_nuisance_columns_take_no_pass_for_each_batch_of_columns(rng, kind):
+    entries = random(rng, (6000, 120), "complex128" if kind == "complex" else "float64")
+    entries = entries * (rng.random(entries.shape) < 0.02) if kind == "sparse" else entries
+    entries = entries + 1e6 * (kind == "mostly a trend")
+    nuisance = np.column_stack([np.eye(40)[np.arange(6000) % 40], rng.random(6000)])
+    b, sigma = random(rng, 6000), rng.uniform(0.5, 2, 6000)
+    A = scipy.sparse.csr_array(entries) if kind == "sparse" else counted(entries)[0]
+    r = ts.solve(A, b, sigma=sigma, damping=0, nuisance=nuisance, memory="12MB")
+    whole = np.column_stack([entries - entries.mean(), nuisance]) / sigma[:, None]
+    assert (r.method, r.converged) == ("direct", True)
+    assert distance(r.x, np.linalg.lstsq(whole, b / sigma)[0][:120]) < 1e-6
+    assert r.passes <= 8 or kind == "mostly a trend"
+
+
 @pytest.mark.parametrize("by_rounds", [False, True], ids=["by QR", "by further Gram matrices"])
 @pytest.mark.parametrize("rank", [40, 30])
 def test_an_ill_conditioned_matrix_keeps_its_accuracy(rng, monkeypatch, by_rounds, rank):

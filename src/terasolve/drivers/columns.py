@@ -32,12 +32,10 @@ def each_column(
     if b.shape[1] == 1:
         return [solve(problem.for_data(b), None)]
     d, results = problem.reduced(b), []
-    each = _VECTORS * sum(problem.matrix.shape) * d.itemsize
-    step = max(1, min(_MOST_AT_ONCE, problem.settings.spare // 2 // each))
     plain = problem.outline.method == "iterative" and not (problem.rule or problem.full)
     block = together and plain and problem.objective.damping > 0
     block = block and problem.start is None and problem.goal.callback is None
-    for group in spans(b.shape[1], step):
+    for group in spans(b.shape[1], columns_at_once(problem)):
         columns = range(group.start, group.stop)
         starts = _block_starts(problem, d[:, group]) if block else [None] * len(columns)
         shared = sharing(problem, len(columns))
@@ -47,6 +45,12 @@ def each_column(
         ]
         results += in_lockstep(works, problem.matrix.passes)
     return results
+
+
+def columns_at_once(problem: Problem) -> int:
+    """How many columns of the data have room to share their passes."""
+    each = _VECTORS * sum(problem.matrix.shape) * problem.objective.d.itemsize
+    return max(1, min(_MOST_AT_ONCE, problem.settings.spare // 2 // each))
 
 
 def sharing(problem: Problem, companions: int) -> Problem:

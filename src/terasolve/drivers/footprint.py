@@ -46,7 +46,12 @@ def set_aside(
         here.reserve(max(0, min(own - counted, here.spare - _IN_A_PASS * vector)), 1.0, owner)
 
 
+def has_long_vectors(shape: tuple[int, int]) -> bool:
+    """Whether a solve with a matrix of this shape holds enough in its vectors to matter."""
+    return Footprint().vectors * 8 * sum(shape) > TRIFLING
+
+
 def return_freed_memory_if_large(shape: tuple[int, int]) -> None:
     """Between the stages of a solve whose vectors are long enough for freed ones to matter."""
-    if Footprint().vectors * 8 * sum(shape) > TRIFLING:
+    if has_long_vectors(shape):
         return_freed_memory()

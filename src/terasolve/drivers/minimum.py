@@ -13,7 +13,7 @@ from terasolve.drivers.following import follow
 from terasolve.drivers.footprint import return_freed_memory_if_large
 from terasolve.drivers.model_error import ModelError, model_error
 from terasolve.drivers.outcome import Outcome
-from terasolve.drivers.refine import CORRECTION_SHARE, refinements
+from terasolve.drivers.refine import CORRECTION_SHARE, is_too_slow, refinements
 from terasolve.drivers.rules import DISCREPANCY, Choice
 from terasolve.drivers.search import Search
 from terasolve.drivers.statement import Problem
@@ -38,7 +38,8 @@ _MISLED = 100
 
 def minimum(problem: Problem, solver: Solver, saved: Checkpoint, start: Iterate | None) -> Outcome:
     """The outcome for one column of data. ``start`` is near its minimum, if it is given."""
-    sure_to_refine = problem.full is not None and (not problem.sparing or saved.stage == "refine")
+    may_be_spared = problem.planned.refine_only_if_needed and saved.stage != "refine"
+    sure_to_refine = problem.full is not None and not may_be_spared
     return_freed_memory_if_large(problem.matrix.shape)
     first = _on_the_operator(problem, solver, _first_goal(problem, sure_to_refine), saved, start)
     return_freed_memory_if_large(problem.matrix.shape)
@@ -65,7 +66,7 @@ def _first_goal(problem: Problem, sure_to_refine: bool) -> Goal:
     if sure_to_refine:
         most = max(goal.max_iterations, 1000)
         return replace(goal, rtol=max(goal.rtol, CORRECTION_SHARE), max_iterations=most)
-    if problem.sparing and problem.outline.squares:
+    if problem.planned.refine_only_if_needed and problem.outline.squares:
         return replace(goal, rtol=_OWN_SHARE * goal.rtol)
     return goal
 
@@ -117,7 +118,8 @@ def _unrefined(problem: Problem, solver: Solver, first: _FirstMinimum) -> Outcom
     error, inexact = ModelError(), knowledge_of(problem.matrix.operator).deviation is not None
     if problem.appraised and (solver.approximates or inexact):
         error = model_error(problem, now.z, solver.appraiser(objective, now), len(now.history))
-    if problem.sparing and certificate.minimised:
+    spared = problem.planned.refine_only_if_needed
+    if spared and certificate.minimised:
         if problem.outline.squares:
             error = replace(error, size=math.hypot(error.size, certificate.error))
         if error.size > problem.goal.rtol:
@@ -127,7 +129,7 @@ def _unrefined(problem: Problem, solver: Solver, first: _FirstMinimum) -> Outcom
         certificate = replace(certificate, objection=_misled(first.now, now, objective, error))
     certificate = replace(certificate, rtol=problem.goal.rtol)
     doubts = too_low, doubt
-    return Outcome(now, objective, certificate, error, curve, doubts, spared=problem.sparing)
+    return Outcome(now, objective, certificate, error, curve, doubts, spared=spared)
 
 
 def _refined(problem: Problem, solver: Solver, first: _FirstMinimum, saved: Checkpoint) -> Outcome:
@@ -147,6 +149,8 @@ def _refined(problem: Problem, solver: Solver, first: _FirstMinimum, saved: Chec
             saved.offer_iterate("refine", now, objective.weight(name), choice)
             if problem.goal.callback is not None:
                 problem.goal.callback(now.z)
+            if problem.planned.may_give_up and is_too_slow(now):
+                break
     fit = objective.fit(now.residual)
     if curve and by_discrepancy and curve.chi2.min() > 1 > fit + _MISSED:
         why = (

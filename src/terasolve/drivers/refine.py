@@ -31,6 +31,8 @@ _MOST_PASSES = 50
 _TUNING_PASSES, _CHI2_SLACK = 3, 0.005
 #: Where solves are cheap, the first pass takes χ² nearer: to rtol, or to this.
 _LEAST_SLACK = 1e-4
+#: The first passes may still be moving a weight, or taking heavy rows whole.
+_PASSES_TO_JUDGE = 3
 #: The last rate is trusted with this factor to spare, and a foreseen one, which was 1.0 to 1.3
 #: times the true one on gravity and two classic problems, with that.
 SPARE_SEEN, SPARE_FORESEEN = 3, 1.5
@@ -110,6 +112,12 @@ def refinements(
         most = min(goal.max_iterations, _MOST_PASSES)
         if certificate.minimised or hopeless or len(history) >= most:
             return
+
+
+def is_too_slow(now: Iterate) -> bool:
+    """Whether refinement has not even halved the error in each pass, as it does from 10 %."""
+    passes = len(now.history)
+    return passes >= _PASSES_TO_JUDGE and now.error > 0.5 ** (passes - 1)
 
 
 def _error_after(moved: float, last: float, foreseen: float | None) -> float:

@@ -21,7 +21,7 @@ from terasolve.drivers.outliers import without_outliers
 from terasolve.drivers.planning.dry_run import forecast
 from terasolve.drivers.planning.execution import solve_by_plan
 from terasolve.drivers.solution import HISTORY, Solution
-from terasolve.drivers.statement import Problem, checked_data, state
+from terasolve.drivers.statement import Planned, Problem, checked_data, state
 from terasolve.errors import warn
 from terasolve.objective.losses import HUBER, Ball
 from terasolve.operators.knowledge import knowledge_of
@@ -95,15 +95,12 @@ def solve_with(
     operator: Operator,
     b: ArrayLike,
     given: Options,
-    sparing: bool = False,
+    planned: Planned | None = None,
     unseen: Array | None = None,
-    operator_rtol: float | None = None,
 ) -> Solution:
-    """`solve`, with its options in one object and no plan. ``unseen`` rows are left out.
-
-    With ``operator_rtol``, the model converges only if its model error is under that too.
-    """
-    unchanged, problem = operator._origin.pinned(), replace(state(operator, given), sparing=sparing)
+    """`solve`, with its options in one object and any plan made. ``unseen`` rows are left out."""
+    unchanged = operator._origin.pinned()
+    problem = replace(state(operator, given), planned=planned or Planned())
     if unseen is not None:
         problem = replace(problem.without(unseen), appraised=False)
     data, checkpoints = checked_data(b, problem), Checkpoints(problem, given)
@@ -119,11 +116,11 @@ def solve_with(
         limit = 3.0 if given.outliers is True else given.outliers
         outcome = without_outliers(once, problem, limit) if limit else once(problem, start)
         nuisance = _nuisance(problem.without(outcome.dropped), outcome)
-        if operator_rtol is not None:
+        if problem.planned.operator_rtol is not None:
             held = replace(
                 outcome.certificate,
                 operator_error=outcome.model_error.size,
-                operator_rtol=operator_rtol,
+                operator_rtol=problem.planned.operator_rtol,
             )
             outcome = replace(outcome, certificate=held)
         return replace(outcome, nuisance=nuisance, b=problem.b)

@@ -4,7 +4,7 @@ With z = weights · (x − prior), the misfit is of K z − d, where K = diag(1/
 and d = (b − A prior)/sigma. The other terms are moved to z in the same way.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,20 @@ from terasolve.solvers.solver import Goal, Settings
 RTOL = 1e-6
 
 
+@dataclass(frozen=True)
+class Planned:
+    """What a plan tells the solve that it calls. The defaults are those of a solve with no plan."""
+
+    #: The model converges only if its model error is under this too.
+    operator_rtol: float | None = None
+    #: Whether to refine only if the model error is estimated to be over rtol.
+    refine_only_if_needed: bool = False
+    #: Whether the plan made the matrix from the one that it is refined against.
+    made_from_full: bool = False
+    #: Whether slow refinement is to be given up, since the plan can compress more finely.
+    may_give_up: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A checked call of `solve`."""
@@ -54,8 +68,7 @@ class Problem:
     start: Array | None = None
     #: One column of the user's data.
     b: Array | None = None
-    #: Refine only if the model error is estimated to be over rtol.
-    sparing: bool = False
+    planned: Planned = field(default_factory=Planned)
     #: Whether the model error is wanted.
     appraised: bool = True
 
@@ -80,8 +93,8 @@ class Problem:
         nothing = np.zeros((self.matrix.shape[0], 1))
         if self.prior is None:
             return nothing, np.zeros((self.matrix.shape[1], 1))
-        # A plan made its matrix from the full one, so the sums of either serve.
-        known = self.matrix if self.sparing else self.best
+        # If a plan made its matrix from the full one, the sums of either serve.
+        known = self.matrix if self.planned.made_from_full else self.best
         runner = self.settings.runner
         image, rest = split_prior(known.operator, self.prior, self.matrix.weights, runner)
         return (nothing, self.prior) if rest.any() and known is not self.best else (image, rest)

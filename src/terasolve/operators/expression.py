@@ -130,9 +130,11 @@ def _exact_sums(node: Any) -> _Sums | None:
         return lambda runner: known.read([(0, columns)], runner)
     if kind is _SUM:
         first, second = map(_exact_sums, node.args)
-        return first and second and (lambda runner: first(runner) + second(runner))
-    if kind is _MULTIPLE and (sums := _exact_sums(node.args[0])):
-        return lambda runner: np.asarray(node.args[1] * sums(runner))
+        if first is None or second is None:
+            return None
+        return lambda runner: first(runner) + second(runner)
+    if kind is _MULTIPLE and (unscaled := _exact_sums(node.args[0])):
+        return lambda runner: np.asarray(node.args[1] * unscaled(runner))
     if kind is _PRODUCT and _is_exact(node.args[0]) and (sums := _exact_sums(node.args[1])):
         return lambda runner: np.asarray(node.args[0] @ sums(runner))
     return None

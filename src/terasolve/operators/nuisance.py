@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from terasolve.arrays import Array, Sparse, norm
+from terasolve.arrays import Array, Sparse, adjoint_of, norm
 from terasolve.errors import TerasolveError, warn
 from terasolve.operators.elimination import eliminate
 from terasolve.operators.maps import LinearMap, Matrix
@@ -101,6 +101,18 @@ class Nuisance:
         result[self._rows] = left.reshape(-1, *r.shape[1:])
         return result
 
+    def basis(self, rows: int) -> Sparse:
+        """Columns B that span the weighted nuisance columns, with zeros in the rows left out."""
+        kept = scipy.sparse.hstack([self._sparse.basis, self._dense.basis], "csr")
+        places = (np.ones(self._rows.size), (self._rows, np.arange(self._rows.size)))
+        return scipy.sparse.csr_array(places, (rows, self._rows.size)) @ kept
+
+    def fitted_gram(self, overlap: Array) -> Array:
+        """The Gram matrix of the part of a matrix K that is fitted, from the product Bᵀ K."""
+        sparse, dense = np.split(overlap, [self._sparse.basis.shape[1]])
+        fitted = adjoint_of(sparse) @ self._sparse.solve(sparse) + adjoint_of(dense) @ dense
+        return np.asarray(fitted)
+
     def _fit(self, r: Array) -> tuple[Array, Array, Array]:
         """What is left in the rows kept, and the coefficients of the sparse and dense bases."""
         left, sparse, dense = self._fit_once(r.reshape(len(r), -1)[self._rows])
@@ -144,7 +156,7 @@ class _SparseFit:
         order = np.argsort(np.diff(gram.indptr), kind="stable")
         gram = scipy.sparse.csc_array(gram[order][:, order])
         crossing = np.count_nonzero(np.diff(scipy.sparse.triu(gram, 1, "csc").indptr))
-        self._basis, self._places = scipy.sparse.csr_array(weighted[:, order]), np.argsort(order)
+        self.basis, self._places = scipy.sparse.csr_array(weighted[:, order]), np.argsort(order)
         self._factor = scipy.sparse.linalg.splu(
             gram,
             permc_spec="NATURAL" if crossing <= _MOST_CROSSING else "MMD_AT_PLUS_A",
@@ -154,12 +166,14 @@ class _SparseFit:
 
     def fit(self, r: Array) -> tuple[Array, Array]:
         """What is left of the columns of r, and their coefficients."""
-        products, solve = self._basis.T @ r, self._factor.solve
-        if not products.size:
-            return r, products
-        is_complex = np.iscomplexobj(products)
-        found = solve(products.real) + 1j * solve(products.imag) if is_complex else solve(products)
-        return r - self._basis @ found, found[self._places]
+        found = self.solve(self.basis.T @ r)
+        return (r - self.basis @ found, found[self._places]) if found.size else (r, found)
+
+    def solve(self, products: Array) -> Array:
+        """The inverse of the basis's Gram matrix times these columns."""
+        if np.iscomplexobj(products):
+            return self.solve(products.real) + 1j * self.solve(products.imag)
+        return np.asarray(self._factor.solve(products)) if products.size else products
 
 
 class _DenseFit:

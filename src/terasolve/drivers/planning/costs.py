@@ -30,7 +30,7 @@ _SIZE_GROWTH = 0.5
 #: estimate of its error, and for each step of refinement.
 _WITH_ESTIMATE, _A_REFINEMENT = 1.5, 0.25
 #: The share of its working memory in which a worker keeps the matrix loaded during a solve.
-_RESIDENT = 0.85
+RESIDENT = 0.85
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Work:
 
 def room_of(runner: Runner) -> float:
     """The bytes of a matrix that can stay loaded, on all of a runner's workers together."""
-    return _RESIDENT * runner.workers * runner.budget.working
+    return RESIDENT * runner.workers * runner.budget.working
 
 
 def rescaled_size(nbytes: float, tol: float, other_tol: float) -> float:

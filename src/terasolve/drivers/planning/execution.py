@@ -1,6 +1,6 @@
 """A plan carried out: write its stores, solve with them, and check the result against its rtol."""
 
-import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -15,8 +15,9 @@ from terasolve.drivers.planning import explanation
 from terasolve.drivers.planning.plan import ExecutionPlan, make_plan
 from terasolve.drivers.planning.storage import Storage
 from terasolve.drivers.planning.stores import was_read
-from terasolve.drivers.planning.tolerance import finer_tol
+from terasolve.drivers.planning.tolerance import TOLS, finer_tol
 from terasolve.drivers.solution import Solution
+from terasolve.drivers.statement import Planned
 from terasolve.errors import held_warnings, warn
 from terasolve.operators.adding_sums import lacks_row_sums, with_row_sums
 from terasolve.operators.convert import convert
@@ -67,7 +68,6 @@ def solve_by_plan(solve: Solve, A: Operator, b: ArrayLike, given: Options) -> So
         course = replace(make_plan(A, b, given), evidence=None)
     plan, options = course.plan, course.options
     announce(plan.lines())
-    solve = functools.partial(solve, sparing=course.refine_only_if_needed, operator_rtol=plan.rtol)
     unchanged = A._origin.pinned()
     held = [_HeldPart(own, own.part.operator) for own in course.storages]
     for part in held:
@@ -75,9 +75,10 @@ def solve_by_plan(solve: Solve, A: Operator, b: ArrayLike, given: Options) -> So
     exact = _joined(course, A, [part.exact for part in held])
     if options.refine is A or (course.refine and options.refine is None):
         options = replace(options, refine=exact)
+    planned = Planned(plan.rtol, course.refine_only_if_needed, options.refine is exact)
     written = [part for part in held if part.storage.is_written]
     if not written:
-        return _with_plan(solve(A, b, options), plan)
+        return _with_plan(solve(A, b, options, planned=planned), plan)
 
     # A solve that is sure to refine takes the prior's image from the full matrix.
     given_passes, add_sums = 0, course.refine_only_if_needed or options.refine is None
@@ -86,19 +87,22 @@ def solve_by_plan(solve: Solve, A: Operator, b: ArrayLike, given: Options) -> So
         M = _joined(course, A, parts)
         if plan.tol:
             plan = _with_true_size(plan, course, A, M)
+        may_give_up = may_retry and plan.tol is not None and plan.tol > TOLS[-1]
         with held_warnings() as doubts:
-            result = solve(M if plan.tol else exact, b, options)
+            told = replace(planned, may_give_up=may_give_up)
+            result = solve(M if plan.tol else exact, b, options, planned=told)
         if options.refine is exact:
             for part in written:
                 part.count(result.passes)
         elif options.refine is not None:
             given_passes += result.passes
-        missed = may_retry and result.model_error > plan.rtol
-        if not (
-            missed and plan.tol and (tol := finer_tol(plan.tol, result.model_error, plan.rtol))
-        ):
+        cut_short = result.iterations >= (options.max_iterations or math.inf)
+        if cut_short or not (may_retry and plan.tol and result.model_error > plan.rtol):
             break
-        # What cannot be refined gets a second try, with the error that was found.
+        # What cannot be refined, or only slowly, gets a second try.
+        refined = options.refine is not None
+        if not (tol := finer_tol(plan.tol, result.model_error, plan.rtol, refined=refined)):
+            break
         why = f"{tol:g}, since {plan.tol:g} left a model error of {result.model_error:.1g}"
         plan = replace(plan, tol=tol, choices={**plan.choices, "tol": why})
         announce([f"plan, tol: {why}"])

@@ -63,7 +63,7 @@ def forecast_problem(
     readers, weights = [part.operator for part in parts], problem.matrix.weights[:, 0]
     sample = sample_rows(parts, readers, weights, prior, runner)
     prediction, form = predict(problem, b, sample, A.shape[0]), problem.outline
-    passes = expected_passes(prediction, form, options, rtol, A, problem.settings.spare)
+    passes = expected_passes(prediction, form, options, problem, A, b.shape[1])
     seconds = seconds_of_passes(A, passes, runner, sample.parts if A is own else None)
     seconds += seconds_in_the_caller(problem, A, passes, b.shape[1])
     ready = A._passes(runner) if whole else problem.matrix.passes

@@ -11,6 +11,7 @@ from terasolve.cluster.forecast import Plan
 from terasolve.cluster.memory import format_bytes
 from terasolve.cluster.runner import Runner
 from terasolve.drivers.checkpoint import Checkpoints
+from terasolve.drivers.footprint import has_long_vectors
 from terasolve.drivers.options import Options
 from terasolve.drivers.outline import Outline, outline
 from terasolve.drivers.planning import costs, explanation, storage, stores
@@ -79,6 +80,10 @@ def make_plan(A: Operator, b: ArrayLike, given: Options) -> ExecutionPlan:
     partition, room = stores.partition_for_store(A, root), costs.room_of(runner)
     refinable = _is_refinable(A, form, options)
 
+    problem = None
+    if has_long_vectors(A.shape) and not A._origin.in_memory and runner is runner.here:
+        problem = _stated(A, options)
+        room = min(room, _room_beside_vectors(problem))
     fits = A._origin.in_memory or A._nbytes <= room
     large = _large_parts(partition.parts, room, fits=fits)
     # Rows that stay loaded are never copied, so only compressing could be a choice for them.
@@ -89,14 +94,15 @@ def make_plan(A: Operator, b: ArrayLike, given: Options) -> ExecutionPlan:
     }
     evidence = None
     if large or (not fits and any(is_read(part.operator) for part in partition.parts)):
-        with muted_warnings():  # The solve itself gives them.
-            problem = state(A, options)
-            Checkpoints(problem, options)
+        problem = problem or _stated(A, options)
         candidates, sample = _sample(A, partition.parts, large, problem, options, root)
-        prediction = predict(problem, checked_data(b, problem), sample, A.shape[0])
+        data = checked_data(b, problem)
+        prediction = predict(problem, data, sample, A.shape[0])
+        # Focusing is given no rtol, so its passes are predicted for the plan's.
+        problem = replace(problem, goal=replace(problem.goal, rtol=rtol))
         # Only the stated problem knows whether the rows themselves would be solved directly.
         passes, iterations = (
-            expected_passes(prediction, own, options, rtol, A, problem.settings.spare)
+            expected_passes(prediction, own, options, problem, A, data.shape[1])
             for own in (problem.outline, form)
         )
         may_refine, outliers = refinable or given.refine is not None, bool(options.outliers)
@@ -130,6 +136,21 @@ def make_plan(A: Operator, b: ArrayLike, given: Options) -> ExecutionPlan:
     plan = Plan(rtol, tol, options.rank, steps, where, choices)
     only_if_needed = only_if_needed and refine and given.refine is None
     return ExecutionPlan(plan, options, partition, chosen, room, refine, only_if_needed, evidence)
+
+
+def _stated(A: Operator, options: Options) -> Problem:
+    """The problem with every option checked. Any warning is left for the solve itself to give."""
+    with muted_warnings():
+        problem = state(A, options)
+        Checkpoints(problem, options)
+    return problem
+
+
+def _room_beside_vectors(problem: Problem) -> float:
+    """The bytes of a matrix that can stay loaded in the caller, beside what the solve holds."""
+    passes, runner = problem.matrix.passes, problem.settings.runner
+    with runner.without_reserved(passes.resident):
+        return passes.share_that_may_stay(costs.RESIDENT) * runner.spare
 
 
 def _runner_of(A: Operator, given: Options) -> Runner:

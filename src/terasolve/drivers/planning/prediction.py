@@ -7,6 +7,7 @@ import numpy as np
 
 from terasolve.arrays import Array, adjoint_of
 from terasolve.drivers import rules
+from terasolve.drivers.columns import columns_at_once
 from terasolve.drivers.options import Options
 from terasolve.drivers.outline import Outline
 from terasolve.drivers.planning.sampling import RowSample
@@ -14,6 +15,7 @@ from terasolve.drivers.refine import SPARE_FORESEEN, SPARE_SEEN
 from terasolve.drivers.statement import Problem
 from terasolve.operators.operator import Operator
 from terasolve.solvers.choice import METHODS
+from terasolve.solvers.hessian.entries import nuisance_fits
 from terasolve.solvers.quadratic.conjugate import expected_steps
 from terasolve.solvers.spectrum import Spectrum
 
@@ -134,28 +136,37 @@ def works_on_factors(form: Outline, options: Options) -> bool:
 
 
 def expected_passes(
-    prediction: Prediction, form: Outline, options: Options, rtol: float, A: Operator, spare: int
+    prediction: Prediction,
+    form: Outline,
+    options: Options,
+    problem: Problem,
+    A: Operator,
+    columns: int,
 ) -> int:
-    """How many passes a solve should make over a matrix like ``A``, with so many bytes to spare."""
+    """How many passes a solve should make over a matrix like ``A``, for so many columns of data."""
+    # A product and its adjoint take a pass each where nuisance columns are fitted between them.
+    each, shared = 1 if options.nuisance is None else 2, 0
     if form.method == "direct":
-        passes = _CORRECTING_PASSES + _passes_for_gram_matrix(A, spare)
+        passes, shared = _CORRECTING_PASSES, _passes_for_gram_matrix(A, problem, each)
     elif works_on_factors(form, options):
         passes = _SKETCH_PASSES
     else:
-        passes = min(expected_iterations(prediction, rtol), 2 * min(A.shape))
+        passes = min(expected_iterations(prediction, problem.goal.rtol), 2 * min(A.shape))
         passes *= 1 if form.squares else _NOT_SQUARES
         passes *= _WITH_ROUGHNESS if any(term.operator for term in form.terms) else 1
         passes = min(passes, options.max_iterations or passes) if not form.focusing else passes
-    return passes * (OUTLIER_ROUNDS if options.outliers else 1)
+    groups = math.ceil(columns / columns_at_once(problem))
+    return (shared + each * passes * groups) * (OUTLIER_ROUNDS if options.outliers else 1)
 
 
-def _passes_for_gram_matrix(A: Operator, spare: int) -> int:
+def _passes_for_gram_matrix(A: Operator, problem: Problem, each: int) -> int:
     """One pass will do for plain rows that are short, or that fit in memory in double precision.
     Otherwise unit vectors go through the matrix in batches, as in `solvers.hessian.entries`."""
-    m, n = A.shape
-    if not any(A._bases) and (n <= m or 16 * m * n <= spare):
+    (m, n), spare = A.shape, problem.settings.spare
+    by_entries = not any(A._bases) and nuisance_fits(problem.matrix, problem.settings)
+    if by_entries and (n <= m or 16 * m * n <= spare):
         return 1
-    return math.ceil(min(m, n) / max(1, spare // (64 * (m + n))))
+    return each * math.ceil(min(m, n) / max(1, spare // (64 * (m + n))))
 
 
 def expected_iterations(prediction: Prediction, rtol: float) -> int:

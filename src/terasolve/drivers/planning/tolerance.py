@@ -29,6 +29,8 @@ _FOR_REPLACING = 0.6
 #: A stored tol is allowed so many times the limits on a new one. It is judged on other sample rows
 #: than those that it was chosen on.
 _STORED_SLACK = 1.3
+#: Refinement is slow from a model error of 0.3 to 3, which a tol so many times finer puts right.
+_AFTER_SLOW_REFINEMENT = 20
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,12 @@ def choose_tol(rows: Rows, demand: Demand, stored_tol: float | None) -> float | 
     return stored_tol
 
 
-def finer_tol(tol: float, error: float, rtol: float) -> float | None:
-    """The tol that should bring under rtol the model error that was found at another tol."""
+def finer_tol(tol: float, error: float, rtol: float, *, refined: bool) -> float | None:
+    """The tol for a second try, after ``tol`` has left this model error; None if none would help.
+
+    What is left after refinement says little of the error before it, so the step is then fixed.
+    """
+    if refined:
+        enough = (finer for finer in TOLS if finer <= tol / _AFTER_SLOW_REFINEMENT)
+        return next(enough, TOLS[-1] if tol > TOLS[-1] else None)
     return next((finer for finer in TOLS if error * finer / tol <= MARGIN * rtol), None)

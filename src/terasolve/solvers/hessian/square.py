@@ -31,7 +31,7 @@ def square_seconds(objective: Objective, settings: Settings) -> float:
     needed = (_COPIES + 2 * settings.runner.budget.threads) * n * n * objective.d.itemsize
     if needed > min(settings.spare, settings.runner.spare):
         return np.inf
-    return gram_of_columns_seconds(objective.K) + n**3 / DENSE_RATE
+    return gram_of_columns_seconds(objective.K, objective.d.dtype, settings) + n**3 / DENSE_RATE
 
 
 def gram_of_term(term: Term, n: int, basis: Array | None = None) -> Array:
