@@ -275,12 +275,14 @@ def test_a_dry_run_reads_a_sample_and_solves_nothing(blur, store):
     assert (calls, written()) == ([], [])
 
 
-def test_slow_refinement_is_given_up_for_a_finer_tol(blur):
+@pytest.mark.parametrize("outliers", [None, 6])
+def test_slow_refinement_is_given_up_for_a_finer_tol(blur, outliers):
     """A tenth of the rows lack the common part, which hides it from the plan."""
     G, b, terms = blur
-    G = G + 100 * np.sqrt(np.mean(G**2)) * (np.arange(400) % 10 > 0)[:, None]
+    common = 100 * np.sqrt(np.mean(G**2)) * (np.arange(400) % 10 > 0)
+    G, b = G + common[:, None], b + common * np.sum(tikhonov(G, b, **terms))
     A, rows = counted(G, GRID)
-    r = ts.solve(A, b, **terms, **TIGHT)
+    r = ts.solve(A, b, outliers=outliers, **terms, **TIGHT)
     assert r.converged
     assert distance(r.x, tikhonov(G, b, **terms)) < 1e-4
     assert "left a model error of" in r.plan.choices["tol"]

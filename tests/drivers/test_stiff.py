@@ -285,3 +285,12 @@ def test_a_penalty_on_most_cells_does_not_fix_the_others(rng):
     with pytest.warns(ts.TerasolveWarning, match="Nothing fixes the model.*240 of the 320"):
         r = ts.solve(A, A @ true + 0.2 * rng.standard_normal(150), sigma=0.2, penalties=penalties)
     assert np.abs(r.x).max() > 1000
+
+
+@pytest.mark.parametrize("method", [None, "iterative"])
+def test_a_smoothing_of_any_weight_leaves_the_constant_to_the_data(rng, method):
+    A, true, _ = fading_rows(rng)
+    A, sums = 1e-12 * A, 1e-12 * A.sum(axis=1)
+    b = A @ (3 + true)
+    r = ts.solve(A, b, damping=0, smoothing=1, grid=(16, 20), method=method)
+    assert distance(r.x, np.full(320, sums @ b / (sums @ sums))) < 1e-5

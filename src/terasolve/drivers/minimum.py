@@ -149,8 +149,8 @@ def _refined(problem: Problem, solver: Solver, first: _FirstMinimum, saved: Chec
             saved.offer_iterate("refine", now, objective.weight(name), choice)
             if problem.goal.callback is not None:
                 problem.goal.callback(now.z)
-            if problem.planned.may_give_up and is_too_slow(now):
-                break
+            if problem.planned.may_give_up and not certificate.minimised and is_too_slow(now):
+                return Outcome(now, objective, certificate, ModelError(now.error), given_up=True)
     fit = objective.fit(now.residual)
     if curve and by_discrepancy and curve.chi2.min() > 1 > fit + _MISSED:
         why = (

@@ -26,6 +26,8 @@ class Outcome:
     method: str | None = None
     #: It was near enough without the refinement that it could have had.
     spared: bool = False
+    #: Its refinement was too slow, and was given up for the plan to compress more finely.
+    given_up: bool = False
     dropped: Array = field(default_factory=lambda: np.zeros(0, int))
     #: The residual that the rows were judged by. ``now``'s is 0 in those that were dropped.
     judged: Array | None = None

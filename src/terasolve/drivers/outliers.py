@@ -36,6 +36,8 @@ def without_outliers(
         provisional = number < len(screens)
         kept = (screens[number] if provisional else problem).without(dropped)
         outcome = solve(replace(kept, start=start))
+        if outcome.given_up:
+            return replace(outcome, dropped=dropped)
         # A few rows more or less move the model little, so the next round goes on from this one.
         start = outcome.now.z if goes_on and not provisional else start
         residual = judge.misfit.residual(outcome.now.z)

@@ -128,7 +128,7 @@ def solve_with(
     with operator._own_threads(), checkpoints.saved_on_failure():
         outcomes = each_column(run, problem, data, together=together)
     unchanged()
-    if all(outcome.certificate.minimised for outcome in outcomes):
+    if all(outcome.certificate.minimised or outcome.given_up for outcome in outcomes):
         checkpoints.clear()
     solutions = [_solution(problem, given, outcome) for outcome in outcomes]
     return Solution._joined(solutions) if solutions[1:] else solutions[0]

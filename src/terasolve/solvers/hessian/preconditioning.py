@@ -6,7 +6,7 @@ inverted too, and where the rows or the columns are few enough, the whole Hessia
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -254,7 +254,7 @@ class Preconditioning:
         apply: Inverse = LowRankInverse(base, rows) if rows.size else base.apply
         if kept is not None:
             terms = [term for term in objective.terms if term not in penalties.others]
-            apply = deflated(apply, unseen_by_rows(kept, terms, apply, base.diagonal))
+            apply = deflated(apply, unseen_by_rows(kept, terms, apply))
         elif may_be_singular:
             apply = deflated(apply, self._unseen_constant(objective, penalties))
         return Preconditioner(apply, under, bool(rows.size) and self.exact and under)
@@ -269,11 +269,12 @@ class Preconditioning:
             return objective.zeros()[:, :0]
         constant = np.where((own > penalties.diagonal) & np.isfinite(weights), weights, 0)
         constant = (constant / (norm(constant) or 1.0)).astype(objective.d.dtype)
-        found = unseen_among(constant, objective.d[:0], objective.terms, own)
-        if not (constant.any() and found.size):
+        terms = [term for term in objective.terms if term not in penalties.others]
+        if not (constant.any() and unseen_among(constant, objective.d[:0], 0 * own, terms).size):
             return constant[:, :0]
-        diagonal = own + self.lengths(objective).columns
-        return unseen_among(constant, objective.K.forward(constant), objective.terms, diagonal)
+        others = [replace(term, target=None) for term in (objective.misfit, *penalties.others)]
+        images = np.vstack([term.weight**0.5 * term.residual(constant) for term in others])
+        return unseen_among(constant, images, self.lengths(objective).columns, terms)
 
     def _rows(self, objective: Objective, penalties: Penalties) -> Array:
         """Fᴴ: the rows that are inverted beside the sparse penalties, as columns."""
