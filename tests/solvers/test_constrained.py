@@ -92,3 +92,13 @@ def test_a_rule_under_a_constraint(rng, method):
 def test_refusals(options, message):
     with pytest.raises(ts.TerasolveError, match=message):
         ts.solve(np.eye(2), [1, 2], damping=1, **options)
+
+
+def test_a_heavy_penalty_on_most_directions_is_left_as_one_cluster(rng):
+    """A sketch of a few of its directions would make the iteration several times as long."""
+    A, lags = ts.problems.convolution(random(rng, (6, 32, 12))), np.subtract.outer(*[range(12)] * 2)
+    constraint = [ts.problems.causality(A.grid, 4 + 2 * abs(lags)), ts.problems.reciprocity(A.grid)]
+    b, terms = random(rng, A.shape[0]), {"damping": 0.1, "constraint": constraint, "rtol": 1e-3}
+    exact, loose = (ts.solve(A, b, method=method, **terms) for method in METHODS[:2])
+    assert distance(loose.x, exact.x) < 3e-3
+    assert loose.passes < 3 * exact.passes

@@ -257,3 +257,14 @@ def test_heavy_total_variation_along_one_long_axis(smoothing):
     best, at = least(fit + smoothing * cp.norm1(cp.diff(x)), x)
     assert (r.converged, r.passes < 100) == (True, True)
     assert at(r.x) == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["spikes", "sensing", "steps"])
+def test_exact_data_within_the_true_radius_take_few_passes(name):
+    p = ts.problems.classic(name, 101, noise=0)
+    term = {"smoothing_norm" if name == "steps" else "norm": 1}
+    radius = np.abs(np.diff(p.x) if name == "steps" else p.x).sum()
+    r = ts.solve(p.A, p.b, radius=radius, method="admm", **term)
+    assert r.converged
+    assert distance(r.x, p.x) < 1e-4
+    assert r.passes < 200

@@ -139,3 +139,13 @@ def test_cross_validation_does_not_go_down_to_where_outliers_are_fitted():
         b = A @ np.sin(7 * places) + 0.1 * random(rng, 60) + 3 * np.isin(np.arange(60), [4, 9])
         direct, swept = (ts.solve(A, b, method=method) for method in ("direct", "iterative"))
         assert direct.damping > 0.3 * swept.damping
+
+
+def test_a_costly_inverse_of_a_smoothing_waits_until_the_steps_have_cost_as_much(rng, monkeypatch):
+    monkeypatch.setattr(sparse, "_cost_of_factoring", lambda _: pytest.fail("It was inverted."))
+    grid = ts.Grid((30, 40, 50), active=rng.random((30, 40, 50)) < 0.9)
+    A, L = random(rng, (20, grid.columns)), ts.roughness(grid, "laplacian")
+    b, terms = random(rng, 20), {"damping": 1e3, "smoothing": 1e3, "roughness": L}
+    r = ts.solve(A, b, rtol=1e-4, **terms)
+    gradient = A.T @ (A @ r.x - b) + 1e3 * (r.x + L.T @ (L @ r.x))
+    assert np.linalg.norm(gradient) < 1e-4 * 1e3 * np.linalg.norm(r.x)

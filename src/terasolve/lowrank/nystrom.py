@@ -40,11 +40,10 @@ class DataSketch:
             else:
                 W = K.adjoint(np.ascontiguousarray(U[:, kept]))
             del backs
-        probes, floor = (
-            rng.standard_normal((len(V), _PROBES)),
-            (100 * _NULL * s.max(initial=0)) ** 2,
-        )
-        for _ in range(_PROBE_PASSES if kept.sum() < min(K.shape) else 0):
+        # More probes than there are directions outside V would fall back into V.
+        probes = rng.standard_normal((len(V), min(_PROBES, len(V) - V.shape[1])))
+        floor = (100 * _NULL * s.max(initial=0)) ** 2
+        for _ in range(_PROBE_PASSES if probes.size and kept.sum() < min(K.shape) else 0):
             for _ in range(2):
                 probes = _orthonormal(probes - V @ (adjoint_of(V) @ probes))
             if probes.size:

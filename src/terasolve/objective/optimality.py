@@ -62,6 +62,9 @@ class Optimality:
     gradient: Array
     #: The value that a residual which bounds no error is a share of.
     size: float = 0.0
+    #: Within constraints alone the objective may tend to 0, and is then no guide to a step's size.
+    #: This is the gradient over the largest of the parts that should cancel in it.
+    imbalance: float | None = None
 
 
 def error_bound(z: float, curvature: float, gradient: float = 0.0, slack: float = 0.0) -> float:
@@ -152,14 +155,12 @@ def _of_any_losses(
     size = _size(objective, z, pairs)
     gentleness = norm(objective.loss.slope(objective.d)) / (norm(objective.d) or 1.0)
     scale = max(largest, _UNOPPOSED * norm(objective.start[1]) * gentleness) or 1.0
+    unpenalised = all(term.loss.hard for term in objective.terms)
+    imbalance = norm(_left_by(direct, z, gradient, scale, size)) / scale if unpenalised else None
     if z.any():
         # However large a heavy term makes that, what is left must be small beside the objective.
         scale = min(scale, size / (_DISTANCE * norm(z)))
-    if direct:
-        # The term on z itself takes up as much of the gradient as it can.
-        stiffness = scale / (norm(z) or size / scale)
-        moved = z - direct.loss.nearest(z - gradient / stiffness, direct.weight / stiffness)
-        gradient = stiffness * moved
+    gradient = _left_by(direct, z, gradient, scale, size)
     parts = {term.name: _slack(term, r, y, size) for term, r, y in offered}
     parts["gradient"] = norm(gradient) / scale
     if norm(gradient) <= _EPSILON * objective.steepness**0.5 * norm(pairs[0][1]) * gentleness:
@@ -181,7 +182,32 @@ def _of_any_losses(
             direct is not None and direct.loss.hard and (direct.loss.nearest(z, 1.0) != z).any()
         )
         error = error if outside else min(error, objective.value(z, pairs[0][1]) / size)
-    return Optimality(error, False, parts, whole, size)
+    if unpenalised:
+        error = min(error, _error_of_exact_fit(objective, z, pairs[0][1]))
+    return Optimality(error, False, parts, whole, size, imbalance)
+
+
+def _left_by(direct: Term | None, z: Array, gradient: Array, scale: float, size: float) -> Array:
+    """What is left of a gradient when the term on z itself has taken up as much as it can."""
+    if direct is None:
+        return gradient
+    stiffness = scale / (norm(z) or size / scale)
+    moved = z - direct.loss.nearest(z - gradient / stiffness, direct.weight / stiffness)
+    return np.asarray(stiffness * moved)
+
+
+def _error_of_exact_fit(objective: Objective, z: Array, residual: Array) -> float:
+    """The error of a model that fits exact data within constraints alone, or else infinity.
+
+    The objective then tends to 0, so no share of it can be small. The error is the misfit beside
+    an ordinary datum instead, or the distance from the constraints if that is larger.
+    """
+    worst, exact = float(np.abs(residual).max()), _exact_fit(objective)
+    if not worst < exact:
+        return math.inf
+    images = ((term.loss, term.residual(z)) for term in objective.terms)
+    outside = (norm(r - loss.nearest(r, 1.0)) / (norm(r) or 1.0) for loss, r in images)
+    return max([_EXACT_FIT * worst / exact, *outside])
 
 
 def _size(objective: Objective, z: Array, pairs: Sequence[tuple[Term, Array]]) -> float:

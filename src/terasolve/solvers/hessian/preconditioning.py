@@ -46,6 +46,8 @@ _LEAST_GAIN = 4.0
 _FOR_STIFF, _FOR_SLOW = 2.0, 0.005
 #: Nominal seconds that may always go into replacing an estimated error by an exact one.
 _FOR_CERTAINTY = 0.05
+#: Before any step, inverting sparse penalties may cost so many passes, or so many seconds.
+_PASSES_IN_ADVANCE, _FOR_A_START = 100, 0.3
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,9 @@ class Preconditioning:
         #: Orthonormal vectors of the misfit's residual, and of penalties that are not sparse.
         self._directions: dict[str, Array] = {}
         self._largest = np.inf
+        #: The condition number before any directions were found, if a damping tells it.
+        self._unaided = np.inf
+        self._may_sketch = True
         self._lengths: tuple[LinearMap, Array, Lengths] | None = None
         self._held_gram: tuple[LinearMap, Array] | None = None
         self._square: tuple[tuple[object, ...], SquareInverse | None] | None = None
@@ -174,12 +179,14 @@ class Preconditioning:
         settings = self._settings
         if self._is_final(objective):
             return False
+        if not (stiff or self.strengthened) and _is_too_soon(objective, steps):
+            return False
         spent = steps * pass_seconds(objective.K)
         allowed = max(20 * spent, _FOR_STIFF) if stiff else max(spent, _FOR_SLOW)
         if exact_seconds(objective, settings) <= allowed:
             self.exact = True
         elif not (stiff and self._grow(objective, largest)) and self.strengthened:
-            return False
+            return self._drop_useless_directions(largest)
         before, self._made, self.strengthened = self._made, None, True
         return self.of(objective) is not None and (
             stiff or not (before and before[1]) or self.exact
@@ -201,8 +208,21 @@ class Preconditioning:
         foreign = objective.K.matrix.operator._origin.entry_checks
         return self.exact or bool(foreign and np.iscomplexobj(objective.d))
 
+    def _drop_useless_directions(self, largest: float) -> bool:
+        """Give the sketch up if it has not lowered the largest eigenvalue. True if it was.
+
+        Thousands of equally heavy directions are one cluster to the iteration, which a sketch of a
+        few of them only breaks up.
+        """
+        if not self._directions or largest * _LEAST_GAIN <= self._unaided:
+            return False
+        self._directions, self._made, self._may_sketch = {}, None, False
+        return True
+
     def _grow(self, objective: Objective, largest: float) -> bool:
         """Find more heavy directions, if the last ones helped and memory allows."""
+        if not self._may_sketch:
+            return False
         held = sum(known.shape[1] for known in self._directions.values())
         wanted, lengths = max(_FIRST_RANK, held), self.lengths(objective)
         if not held:
@@ -217,6 +237,8 @@ class Preconditioning:
         if wanted < 1 or (held and not gaining):
             return False
         known = self.of(objective)
+        if not (held or known) and objective.damping and lengths.unevenness <= EVEN:
+            self._unaided = largest / objective.damping
         self._largest, precondition = largest if held else np.inf, known.apply if known else np.copy
         if held >= min(objective.K.shape):
             return False
@@ -245,7 +267,10 @@ class Preconditioning:
                 return None
             return Preconditioner(RowSpaceInverse(rows, complete=self.exact), *[self.exact] * 2)
         added = self._added_diagonal(objective, penalties, squares)
-        base = sparse_inverse(penalties, added, objective.K.matrix, settings.spare // 2)
+        quickly = not self.strengthened and _is_too_soon(objective, _PASSES_IN_ADVANCE)
+        units, room = objective.K.matrix, settings.spare // 2
+        if (base := sparse_inverse(penalties, added, units, room, quickly=quickly)) is None:
+            return None
         under = base.exact and (self.exact or not np.any(added))
         if not rows.size and _is_even(base):
             return None
@@ -313,6 +338,12 @@ class Preconditioning:
         others = np.where(heavy | (penalties.diagonal == 0), columns, 0.0)
         # Beyond the smoothing's own diagonal, it would hide the directions that only that holds.
         return np.where(smoothing > 0, np.minimum(columns, smoothing), others)
+
+
+def _is_too_soon(objective: Objective, steps: int) -> bool:
+    """Whether inverting the sparse penalties of a damped problem costs more than so many steps."""
+    cost = Penalties.of(objective).seconds_to_invert
+    return objective.damping > 0 and cost > max(steps * pass_seconds(objective.K), _FOR_A_START)
 
 
 def _key(objective: Objective) -> tuple[object, ...]:

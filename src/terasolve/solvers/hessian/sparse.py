@@ -29,6 +29,8 @@ _MOST_OPERATIONS = 4e9
 _FEW_COLUMNS = 5000
 #: The bytes that multigrid needs while it is set up, for each entry of the matrix.
 _MULTIGRID_BYTES = 60
+#: The time that an inverse costs for each entry, as measured on a cross-gradient of 57,000 cells.
+_SECONDS_AN_ENTRY = 1e-6
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,21 @@ class Penalties:
     def empty(self) -> bool:
         """Whether the diagonal and the sparse terms add up to nothing."""
         return not (self.sparse or self.diagonal.any())
+
+    @property
+    def hessian_entries(self) -> float:
+        """About how many entries the Hessian of the sparse terms has."""
+        rows = (entries_of_term(term) for term in self.sparse)
+        # On a grid, about half of the products in a Gram matrix fall on the same entry as another.
+        return (
+            sum(np.sum(np.diff(own.indptr).astype(float) ** 2) for own in rows if own is not None)
+            / 2
+        )
+
+    @property
+    def seconds_to_invert(self) -> float:
+        """The nominal time to factor the sparse terms or set up multigrid, and to use that."""
+        return _SECONDS_AN_ENTRY * self.hessian_entries
 
     def whole_diagonal(self) -> Array:
         """The diagonal of the Hessian of all but the ``others``."""
@@ -101,22 +118,21 @@ class SparseInverse:
 
 
 def sparse_inverse(
-    penalties: Penalties, added: Array | float, units: Matrix, room: int
-) -> SparseInverse:
+    penalties: Penalties, added: Array | float, units: Matrix, room: int, *, quickly: bool
+) -> SparseInverse | None:
     """The best inverse that fits in ``room`` bytes, of the penalties plus an ``added`` diagonal.
 
-    ``units`` is the user's matrix, whose grid and weights the penalties refer to.
+    ``units`` is the user's matrix, whose grid and weights the penalties refer to. If it is wanted
+    ``quickly``, only cosine transforms are tried, and the result is None if they do not suit.
     """
     diagonal = penalties.whole_diagonal() + added
     diagonal[diagonal <= 0] = diagonal.max() or 1.0
     if not penalties.sparse:
         return SparseInverse.of_diagonal(diagonal)
     parts = [(term.weight, term.operator.entries) for term in penalties.sparse]  # type: ignore[union-attr]
-    # On a grid, about half of the products in a Gram matrix fall on the same entry as another.
-    entries = sum(np.sum(np.diff(part.indptr).astype(float) ** 2) for _, part in parts) / 2
-    fits = _MULTIGRID_BYTES * entries <= room
-    if not (fits and len(diagonal) <= _FEW_COLUMNS):
-        if found := _by_cosines(penalties, added, diagonal, units):
+    fits = _MULTIGRID_BYTES * penalties.hessian_entries <= room
+    if quickly or not (fits and len(diagonal) <= _FEW_COLUMNS):
+        if (found := _by_cosines(penalties, added, diagonal, units)) or quickly:
             return found
         if not fits:
             return SparseInverse.of_diagonal(diagonal, exact=False)

@@ -127,7 +127,8 @@ class Admm(Rescued):
                 # τ balances the residuals, and is shortened to ease inner iterations that lag. ν
                 # balances how far v and y have travelled. They change ever less often, to settle.
                 behind = max(found.parts["misfit"], inside if stuck else inside / 10)
-                self._tau *= _nudge(2 * found.parts["gradient"], behind)
+                ahead = found.parts["gradient"] if found.imbalance is None else found.imbalance
+                self._tau *= _nudge(2 * ahead, behind)
                 if not objective.misfit.squared:
                     self._nu *= _nudge(norm(new.v - mark.v), self._nu * norm(new.y - mark.y))
                 # With piecewise linear terms the points may circle the minimum, and gain little.
