@@ -40,6 +40,7 @@ SUITE = {
 #: These take minutes to an hour each, so they run only when they are named.
 BIG = {
     "plans": "plans.plans",
+    "plans-memory": "plans.memory_on_t_plus",
     "terabyte": "terabyte.terabyte",
     "from-disk": "from_disk.from_disk",
     "paper-width": "wide.paper_width",

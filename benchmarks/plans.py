@@ -55,6 +55,21 @@ def plans(folder, size=1.0):
     yield from computed(workload_T_plus(size), folder, size)
 
 
+def memory_on_t_plus(folder):
+    """The one call's peak on T+, in a process that holds no other workload and no peer."""
+    logging.getLogger("terasolve").setLevel(logging.WARNING)
+    workload = workload_T_plus()
+    with peak_memory() as peak:
+        r = one_call(workload, folder, RTOL_OF_T_PLUS)
+    if not r.converged:
+        raise SystemExit(f"The one call on T+ did not converge: {r}")
+    budget = workload.options["memory"]
+    share = peak.client / parse_bytes(budget)
+    yield at_most(
+        "T+, peak memory", gb(peak.client), f'`memory="{budget}"`', share, 1, "the budget"
+    )
+
+
 def workload_G(folder, size):
     """Stored G, at the damping that fits its noise."""
     survey, path = stored_G(folder, max(128, round(2048 * size)))
@@ -168,7 +183,7 @@ def computed(workload, folder, size):
     passes_over_m.compress_and_solve(
         small, fresh(folder / "M.zarr"), TOL_OF_T_PLUS, 0.1
     )  # Compile.
-    with passes_over_m.counting_passes(shape) as passes, peak_memory() as peak:
+    with passes_over_m.counting_passes(shape) as passes:
         seconds, r = timed(lambda: one_call(workload, folder, rtol))
     if not r.converged:
         raise SystemExit(f"The one call on T+ did not converge: {r}")
@@ -184,11 +199,6 @@ def computed(workload, folder, size):
         f"The two models are {problem.error(by_hand.x, r.x):.0e} apart"
     )
     yield at_most(work, ours, beside, seconds / took, 1.5, "the time")
-    budget = workload.options["memory"]
-    share = peak.client / parse_bytes(budget)
-    yield at_most(
-        "T+, peak memory", gb(peak.client), f'`memory="{budget}"`', share, 1, "the budget"
-    )
     yield lsqr_on_computed_rows(work, workload, problem, by_hand.x, seconds)
 
     # The pass that compresses is not a product, and the plan's other passes are over A. At a small
