@@ -71,6 +71,11 @@ def matrix_dtype(dtype: Any) -> DType:
 def matrix_shape(shape: Any) -> tuple[int, int]:
     """Two known, positive lengths."""
     lengths = tuple(shape) if np.iterable(shape) else (shape,)
+    if any(isinstance(length, float) and np.isnan(length) for length in lengths):
+        raise TerasolveError(
+            f"The Dask array's shape is not known, {lengths}, as happens after a mask is applied. "
+            "Call its compute_chunk_sizes() first, or open the whole matrix and take A[mask]."
+        )
     if len(lengths) != 2:
         raise TerasolveError(
             f"A matrix has 2 axes, but this has shape {lengths}. Reshape it to "

@@ -24,6 +24,7 @@ from terasolve.compression.transform import DEPTH
 from terasolve.compression.tree import TREE
 from terasolve.errors import TerasolveError
 from terasolve.operators.explicit import explicit_blocks
+from terasolve.operators.labelled import cell_values
 from terasolve.operators.passes import Placed
 from terasolve.operators.row_sums import ranges_of
 from terasolve.operators.sources import MatrixLike
@@ -34,7 +35,7 @@ from terasolve.operators.writing import (
     output_location,
     writing,
 )
-from terasolve.spaces.grid import GridLike, column_values
+from terasolve.spaces.grid import GridLike
 from terasolve.store.location import PathLike, StorageOptions
 
 DEFAULT_TOL = 0.01
@@ -129,7 +130,7 @@ def compress(  # type: ignore[misc]
     options = {"tol": tol, "keep": keep, "wavelet": name}
     scaled = None
     if weights is not None:
-        given = column_values(weights, operator.grid)
+        given = cell_values("weights", weights, operator)
         scaled = checks.positive_vector("weights", given, operator.shape[1], "columns")
         # A power of two leaves every digit as it is, and keeps coefficients in the source's range.
         options["weight_unit"] = unit = float(2.0 ** np.floor(np.log2(scaled.max())))

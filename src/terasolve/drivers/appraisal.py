@@ -24,6 +24,7 @@ from terasolve.errors import TerasolveError
 from terasolve.facts import Described
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.explicit import explicit_blocks
+from terasolve.operators.labelled import row_values
 from terasolve.operators.passes import Placed
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.operators.sparse import SparseRows
@@ -204,9 +205,8 @@ def coverage(
     array([5., 0.])
     """
     operator = as_operator(A)
-    spread = checks.positive_vector(
-        "sigma", 1 if sigma is None else sigma, operator.shape[0], "rows"
-    )
+    given = row_values("sigma", 1 if sigma is None else sigma, operator)
+    spread = checks.positive_vector("sigma", given, operator.shape[0], "rows")
     placed, runner = explicit_blocks(operator, choose_runner(client, memory), held=True)
     blocks = [(item, spread[item.start : item.stop] ** -2) for item in placed]
     return np.sqrt(runner.total(_column_squares, blocks, "coverage"))
@@ -245,7 +245,8 @@ def _recover(
     if noise:
         if options.get("sigma") is None:
             raise TerasolveError("noise=True needs sigma.")
-        spread = checks.positive_vector("sigma", options["sigma"], len(b), "rows")[:, None]
+        sigma = row_values("sigma", options["sigma"], full)
+        spread = checks.positive_vector("sigma", sigma, len(b), "rows")[:, None]
         b = b + spread * np.random.default_rng(options.get("seed", 0)).standard_normal(b.shape)
     solved, found = solve(A, b, damping=damping, **{"rtol": _RTOL, **options}), []
     for model, solution in zip(true.T, solved.columns or [solved], strict=True):

@@ -11,15 +11,17 @@ from terasolve.arrays import Array, Sparse, norm
 from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError
 from terasolve.formats.model_input import read_model
+from terasolve.labels import is_xarray
 from terasolve.objective.losses import Range
 from terasolve.objective.penalty import Penalty
+from terasolve.operators.knowledge import labels_of
+from terasolve.operators.labelled import cell_values, columns_like, row_values, rows_like
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.maps import Explicit, LinearMap, Matrix, entries_of, sparse_entries
 from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Passes
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.spaces import roughness as grid_roughness
-from terasolve.spaces.grid import column_values
 from terasolve.store.location import StorageOptions
 
 NAMED = (*grid_roughness.KINDS, "identity")
@@ -27,7 +29,7 @@ NAMED = (*grid_roughness.KINDS, "identity")
 
 def nuisance_operator(given: Any, storage_options: StorageOptions) -> Operator:
     """A vector is one column."""
-    columns = np.reshape(given, (-1, 1)) if np.ndim(given) == 1 else given
+    columns = np.reshape(np.asanyarray(given), (-1, 1)) if np.ndim(given) == 1 else given
     return as_operator(columns, storage_options=storage_options)
 
 
@@ -39,23 +41,28 @@ class Reader:
         self.operators: list[Operator] = []
 
     def cells(self, name: str, given: Any, scalar: bool = True) -> Array:
-        values = checks.vector(name, self._model(given), self._columns, "columns", scalar=scalar)
+        values = checks.vector(
+            name, self._model(name, given), self._columns, "columns", scalar=scalar
+        )
         return values[:, None]
 
     def weights(self, given: Any) -> Array:
-        values = self._model(1 if given is None else given)
+        values = self._model("weights", 1 if given is None else given)
         return checks.positive_vector("weights", values, self._columns, "columns")[:, None]
 
     def models(self, name: str, given: Any) -> Array | None:
         """As the columns of an array."""
         if given is None:
             return None
-        columns = np.asarray(given).T if np.ndim(given) == 2 else [given]
+        columns: Any = [given]
+        if np.ndim(given) == 2:
+            columns = given.T if is_xarray(given) else np.asarray(given).T
         return np.hstack([self.cells(f"Each column of {name}", one, False) for one in columns])
 
     def beside_the_data(self, given: Any) -> Sparse:
         """The entries of the ``nuisance`` columns, as a sparse array."""
-        T = nuisance_operator(given, self._storage)
+        T = nuisance_operator(row_values("nuisance", given, self._matrix), self._storage)
+        T = rows_like("nuisance", T, labels_of(self._matrix).rows)
         if T.shape[0] != self._matrix.shape[0] or T.dtype.kind == "c":
             raise TerasolveError(
                 f"nuisance must be real, with {self._matrix.shape[0]:,} rows, but is "
@@ -72,7 +79,7 @@ class Reader:
             raise TerasolveError("bounds is (lower, upper): each a number, an array, or None.")
         sides = []
         for name, side, none in zip(("lower", "upper"), given, (-np.inf, np.inf), strict=True):
-            values = np.asanyarray(self._model(none if side is None else side))
+            values = np.asanyarray(self._model(f"the {name} bound", none if side is None else side))
             open_ended, finite = values == none, values.copy()
             finite[open_ended] = 0
             checked = self.cells(f"The {name} bound", finite).real
@@ -115,7 +122,7 @@ class Reader:
     def projections(self, given: MatrixLike, weights: Array) -> list[Passes]:
         """Tried on random vectors."""
         several = isinstance(given, list | tuple) and not any(np.ndim(part) == 1 for part in given)
-        operators, n = list(map(self._term, given if several else [given])), self._columns
+        operators, n = list(map(self._square_term, given if several else [given])), self._columns
         for operator in operators:
             if operator.shape != (n, n) or operator.dtype.kind != "f":
                 raise TerasolveError(
@@ -135,7 +142,7 @@ class Reader:
         return parts
 
     def covariance(self, given: MatrixLike) -> Passes:
-        Q, n = self._term(given), self._columns
+        Q, n = self._square_term(given), self._columns
         if Q.shape != (n, n):
             raise TerasolveError(f"covariance is {Q.shape}, but the matrix has {n:,} columns.")
         v = np.random.default_rng(0).standard_normal((n, 2))
@@ -146,7 +153,7 @@ class Reader:
         return Q._passes(self._runner)
 
     def same_shape(self, name: str, given: MatrixLike) -> Operator:
-        other = self._open(given)
+        other = rows_like(name, self._open(given), labels_of(self._matrix).rows)
         self._check_shape(name, other.shape)
         return other
 
@@ -167,13 +174,20 @@ class Reader:
             raise TerasolveError(f"{name} has shape {shape}, but the matrix has {own}.")
 
     def _open(self, given: MatrixLike) -> Operator:
-        return as_operator(given, storage_options=self._storage)
+        """Another operator of the call, whose columns are put in the matrix's order."""
+        other, A = as_operator(given, storage_options=self._storage), self._matrix
+        return columns_like("an operator among the options", other, A.grid, labels_of(A).columns)
 
     def _term(self, given: MatrixLike) -> Operator:
         self.operators.append(self._open(given))
         return self.operators[-1]
 
-    def _model(self, given: Any) -> Any:
+    def _square_term(self, given: MatrixLike) -> Operator:
+        """An operator from cells to cells, whose rows are put in the columns' order too."""
+        operator, cells = self._term(given), labels_of(self._matrix).columns
+        return rows_like("a square operator", operator, cells[0] if len(cells) == 1 else None)
+
+    def _model(self, name: str, given: Any) -> Any:
         if isinstance(given, str | os.PathLike):
             return read_model(given, self._matrix.grid, storage_options=self._storage)
-        return column_values(given, self._matrix.grid)
+        return cell_values(name, given, self._matrix)

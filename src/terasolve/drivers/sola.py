@@ -16,6 +16,7 @@ from terasolve.arrays import Array
 from terasolve.drivers.posterior import _Posterior
 from terasolve.errors import TerasolveError
 from terasolve.facts import Described
+from terasolve.operators.labelled import cell_values, row_values
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.spaces.grid import Grid
 from terasolve.spaces.mesh import Mesh
@@ -91,11 +92,11 @@ def sola(
     if not chosen or max(chosen) >= n:
         raise TerasolveError(f"cells must be one or more numbers of columns, below {n:,}.")
     radii = checks.positive_vector("radius", radius, len(chosen), "cells")
-    data = None if b is None else checks.vector("b", b, m, "rows")
+    data = None if b is None else checks.vector("b", row_values("b", b, operator), m, "rows")
     places = _centers(space) if centers is None else np.asarray(centers, float)
     if places.ndim != 2 or len(places) != n:
         raise TerasolveError(f"centers must have shape ({n}, d), not {places.shape}.")
-    sizes = _volumes(space) if volumes is None else volumes
+    sizes = _volumes(space) if volumes is None else cell_values("volumes", volumes, operator)
     c = np.sqrt(checks.positive_vector("volumes", sizes, n, "columns"))[:, None]
     distances = np.column_stack([np.linalg.norm(places - places[j], axis=1) for j in chosen])
     targets = c**2 * (distances <= radii * (1 + 1e-9))

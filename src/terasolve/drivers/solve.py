@@ -23,8 +23,9 @@ from terasolve.drivers.planning.execution import solve_by_plan
 from terasolve.drivers.solution import HISTORY, Solution
 from terasolve.drivers.statement import Planned, Problem, checked_data, state
 from terasolve.errors import warn
+from terasolve.labels import axes_of, in_row_order
 from terasolve.objective.losses import HUBER, Ball
-from terasolve.operators.knowledge import knowledge_of
+from terasolve.operators.knowledge import knowledge_of, labels_of
 from terasolve.operators.nuisance import Detrended
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import MatrixLike, as_operator
@@ -69,11 +70,22 @@ def solve(
     """
     given = Options.of(options)
     operator = as_operator(A, given.grid, storage_options=given.storage_options)
+    given = _in_the_order_of_the_data(given, operator, b)
     if dry_run:
         return forecast(operator, b, given)
     if given.store is None:
         return solve_with(operator, b, given)
     return solve_by_plan(solve_with, operator, b, given)
+
+
+def _in_the_order_of_the_data(given: Options, operator: Operator, b: ArrayLike) -> Options:
+    """If the matrix's rows have no labels, they are in the order of b, and so must the rest be."""
+    rows, axes = labels_of(operator).rows, axes_of(b)
+    if not axes or (rows is not None and rows.coordinate is not None):
+        return given
+    along = next((axis for axis in axes if rows and axis.name == rows.name), axes[0])
+    sigma = in_row_order("sigma", given.sigma, along)
+    return replace(given, sigma=sigma, nuisance=in_row_order("nuisance", given.nuisance, along))
 
 
 def _declare_options() -> None:

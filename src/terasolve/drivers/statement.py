@@ -23,6 +23,7 @@ from terasolve.errors import TerasolveError, warn
 from terasolve.objective.losses import Ball, Box, Gaussian, Range
 from terasolve.objective.terms import Objective, Term
 from terasolve.operators.knowledge import knowledge_of, split_prior
+from terasolve.operators.labelled import row_values
 from terasolve.operators.lowrank import LowRank
 from terasolve.operators.maps import Composed, Factor, Matrix
 from terasolve.operators.nuisance import Detrended
@@ -144,7 +145,8 @@ def state(operator: Operator, given: Options) -> Problem:
     (m, n), runner = operator.shape, choose_runner(given.client, given.memory)
     return_freed_memory_if_large(operator.shape)
     read = Reader(operator, runner, given.storage_options)
-    spread = checks.positive_vector("sigma", 1 if given.sigma is None else given.sigma, m, "rows")
+    sigma = row_values("sigma", 1 if given.sigma is None else given.sigma, operator)
+    spread = checks.positive_vector("sigma", sigma, m, "rows")
     weights = read.weights(given.weights)
     prior = None if given.prior is None else read.cells("prior", given.prior)
     shift = np.zeros((n, 1)) if prior is None else prior
@@ -238,6 +240,7 @@ def _check_room(terms: tuple[Term, ...], given: Options) -> None:
 
 def checked_data(b: Any, problem: Problem) -> Array:
     """The data as columns. A matrix of one row or one column is a vector."""
+    b = row_values("b", b, problem.matrix.operator)
     values = b if isinstance(b, str) or np.ma.is_masked(b) else checks.values_of("b", b)
     shape, rows = np.shape(values), problem.matrix.shape[0]
     if len(shape) != 2 or shape[0] != rows or shape[1] < 2:

@@ -11,7 +11,7 @@ import scipy.io
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError, warn
 from terasolve.formats import recognise
-from terasolve.formats.labelled_models import axes_of
+from terasolve.formats.dimensions import dimension_names
 from terasolve.formats.sentinels import sentinels
 from terasolve.formats.survey_columns import MISSING
 from terasolve.formats.table import read_table
@@ -61,7 +61,7 @@ def read_heights(location: Location) -> Heights:
     tree = recognise.TREES[kind](location)
     with tree.open() as root:
         arrays = {key: root[key] for key in tree.names(root) if hasattr(root[key], "shape")}
-        about = {key: (axes_of(key, a), dict(a.attrs)) for key, a in arrays.items()}
+        about = {key: (dimension_names(key, a), dict(a.attrs)) for key, a in arrays.items()}
     return _netcdf(location, about, lambda key: read_file(location, key, None, None))
 
 

@@ -5,13 +5,13 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import scipy.io
 
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError, warn
+from terasolve.formats.dimensions import dimension_names
 from terasolve.formats.georeference import DEGREES
 from terasolve.formats.models import as_text
 from terasolve.formats.placed import Cells, Points, joined, quantity
@@ -45,7 +45,7 @@ def read_tree(location: Location, kind: str, name: str | None) -> Cells | Points
     tree = TREES[kind](location)
     with tree.open() as root:
         keys = [key for key in tree.names(root) if key and "/" not in key]
-        axes = {key: axes_of(key, root[key]) for key in keys if hasattr(root[key], "shape")}
+        axes = {key: dimension_names(key, root[key]) for key in keys if hasattr(root[key], "shape")}
         shapes = {key: root[key].shape for key in axes}
         is_solution = kind == ZARR and RECORD in root.attrs
     if is_solution:
@@ -56,16 +56,6 @@ def read_tree(location: Location, kind: str, name: str | None) -> Cells | Points
         return values.reshape(shapes[key])
 
     return _dataset(location, axes, read, name)
-
-
-def axes_of(key: str, array: Any) -> tuple[str, ...]:
-    """Zarr 3, Zarr 2 and HDF5 each keep their names elsewhere."""
-    if hasattr(array, "metadata"):
-        names = getattr(array.metadata, "dimension_names", None)
-        return tuple(names or array.attrs.get("_ARRAY_DIMENSIONS", ()))
-    if getattr(array, "is_scale", False):
-        return (key,)
-    return tuple(axis[0].name.rpartition("/")[2] for axis in getattr(array, "dims", ()) if axis)
 
 
 def _dataset(

@@ -18,8 +18,9 @@ from terasolve.formats import georeference
 from terasolve.formats.placed import real_parts
 from terasolve.formats.ubc_output import UBC_ENDINGS, check_ubc, ubc_mesh, ubc_model
 from terasolve.formats.vtk_output import legacy_vtk, vtr, vtu
-from terasolve.spaces.given import grid_for
+from terasolve.spaces.given import as_space, grid_for
 from terasolve.spaces.grid import Grid, GridLike
+from terasolve.spaces.labelled import column_values
 from terasolve.spaces.mesh import Mesh
 from terasolve.spaces.space import Space
 from terasolve.store.location import Location, PathLike, StorageOptions
@@ -69,7 +70,7 @@ def write_model(
     2.0,2.5
     <BLANKLINE>
     """
-    values = np.asarray(model)
+    values = np.asarray(model if grid is None else column_values("model", model, as_space(grid)))
     model_writer(Location.of(path, storage_options), grid_for(grid, values.size), overwrite, crs)(
         values, name
     )

@@ -31,6 +31,8 @@ class Variable:
     attrs: dict[str, Any]
     offset: int
     stride: int
+    #: The names of its dimensions.
+    dimensions: tuple[str, ...] = ()
     chunks = None
 
     @property
@@ -58,18 +60,19 @@ def read_variables(location: Location) -> dict[str, Variable]:
     with location.open() as file:
         header = _Header(file, size)
         records = header.count()
-        lengths = [header.count() for _ in header.names()]
+        dimensions = [(name, header.count()) for name in header.names()]
         header.attributes()
         variables, growing = {}, []
         for name in header.names():
-            shape = tuple(lengths[header.count()] for _ in range(header.count()))
+            own = [dimensions[header.count()] for _ in range(header.count())]
+            axes, shape = tuple(axis for axis, _ in own), tuple(length for _, length in own)
             attributes, dtype = header.attributes(), header.dtype()
             header.count()  # The variable's size, which overflows for large ones.
             offset = int.from_bytes(header.take(4 if header.version == 1 else 8))
             if dtype.kind == "f":
                 attributes.setdefault("_FillValue", NETCDF_FILL)
             stride = math.prod(shape[1:]) * dtype.itemsize
-            variables[name] = Variable(location, shape, dtype, attributes, offset, stride)
+            variables[name] = Variable(location, shape, dtype, attributes, offset, stride, axes)
             if shape[:1] == (0,):
                 growing.append(name)
     # A record holds a row of each growing variable, padded to four bytes unless there is only one.

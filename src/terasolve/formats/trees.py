@@ -1,13 +1,14 @@
 """The matrices and vectors in a tree of named arrays: HDF5, NetCDF, MATLAB 7.3 or Zarr.
 
 A matrix in one is a 2-D array, a CSR or CSC group as anndata writes it, or MATLAB's sparse group.
+An array of more dimensions is one too, if they have names: the first has the rows.
 """
 
 import functools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,17 +20,16 @@ from terasolve.errors import TerasolveError
 from terasolve.fingerprint import fingerprint
 from terasolve.formats.compressed_rows import CompressedRows, checked_pointers, from_columns
 from terasolve.formats.containers import Tree, ZarrGroup
+from terasolve.formats.dimensions import dimension_names, is_bare_dimension, labelled_axes
 from terasolve.formats.hints import pick, plausible_shape
 from terasolve.formats.solution_store import RECORD
 from terasolve.formats.spill import Transposed
+from terasolve.labels import MatrixLabels, axis_of_rows
 from terasolve.operators.block import Rows, Source, Stamps
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.zarr_chunks import Census, census
 from terasolve.operators.zarr_source import ZarrSource
 from terasolve.packing import Packing, packing_of, text_of, unpacked
-
-#: How NetCDF-4 marks the empty array that stands for a dimension with no coordinates.
-_BARE_DIMENSION = "This is a netCDF dimension but not"
 
 
 class _Numbers:
@@ -51,20 +51,24 @@ class _Entry:
 
     shape: tuple[int, ...]
     layout: str
+    #: The names of an array's dimensions, if it has any.
+    dimensions: tuple[str, ...] = ()
 
 
-def _describe(node: Any) -> _Entry | None:
+def _describe(name: str, node: Any) -> _Entry | None:
     attributes = node.attrs
     matlab = "MATLAB_class" in attributes
     if hasattr(node, "shape"):
         numeric = node.dtype.kind in "biufc" or node.dtype.names in (("real", "imag"), ("r", "i"))
         if not numeric or node.shape is None or text_of(attributes.get("MATLAB_class")) == "char":
             return None
-        if text_of(attributes.get("NAME")).startswith(_BARE_DIMENSION):
+        if is_bare_dimension(node):
             return None
         if matlab and attributes.get("MATLAB_empty", 0):
             return _Entry((0, 0), "F")
-        return _Entry(tuple(node.shape[::-1]), "F") if matlab else _Entry(tuple(node.shape), "C")
+        if matlab:
+            return _Entry(tuple(node.shape[::-1]), "F")
+        return _Entry(tuple(node.shape), "C", dimension_names(name, node))
     if "MATLAB_sparse" in attributes:
         return _Entry(
             (int(np.ravel(attributes["MATLAB_sparse"])[0]), node["jc"].size - 1), "matlab"
@@ -83,16 +87,48 @@ def _choose(tree: Tree, root: Any, key: str | int | None, *, vector: bool) -> tu
         if name.rpartition("/")[0] in entries and name.rpartition("/")[0] != name:
             continue
         try:
-            entry = _describe(root[name] if name else root)
+            entry = _describe(name, root[name] if name else root)
         # Zarr cannot open arrays of objects, and a list of names may be stale.
         except (ValueError, TypeError, KeyError):
             continue
-        if entry is not None and (vector or len(entry.shape) == 2):
+        if entry is not None and (vector or len(entry.shape) >= 2):
             entries[name] = entry
+    if not vector and key is None:
+        entries = _likely_matrices(tree, entries)
     name = pick(
         tree.location, {name: entry.shape for name, entry in entries.items()}, key, vector=vector
     )
     return name, entries[name]
+
+
+def _likely_matrices(tree: Tree, entries: dict[str, _Entry]) -> dict[str, _Entry]:
+    """The 2-D arrays, or else the others. A larger one with the same rows makes it ambiguous."""
+    flat = {name: entry for name, entry in entries.items() if len(entry.shape) == 2}
+    for name, entry in entries.items():
+        for other, beside in flat.items():
+            same_rows = entry.dimensions and entry.dimensions[:1] == beside.dimensions[:1]
+            if name not in flat and same_rows and math.prod(entry.shape) > math.prod(beside.shape):
+                raise TerasolveError(
+                    f"Say which array of {tree.location} is meant, with key=: {name} "
+                    f"{entry.shape} or {other} {beside.shape}."
+                )
+    most = max((len(entry.shape) for entry in entries.values()), default=0)
+    return flat or {name: entry for name, entry in entries.items() if len(entry.shape) == most}
+
+
+def _labels(tree: Tree, root: Any, name: str, entry: _Entry) -> MatrixLabels:
+    """Those of a dense array. One of over two dimensions is refused unless it has them."""
+    axes = labelled_axes(root, name) if entry.layout == "C" else ()
+    if len(axes) < 2:
+        if len(entry.shape) != 2:
+            checks.matrix_shape(entry.shape)  # It says how to reshape the array.
+        return MatrixLabels()
+    if number := axis_of_rows(axes):
+        raise TerasolveError(
+            f"The rows of {name} in {tree.location} seem to run along {axes[number].name!r}, which "
+            "is not its first dimension. Open it with xarray, and pass the DataArray."
+        )
+    return MatrixLabels(axes[0], axes[1:])
 
 
 def open_tree(tree: Tree, key: str | int | None) -> Source:
@@ -103,18 +139,21 @@ def open_tree(tree: Tree, key: str | int | None) -> Source:
                 f"{location} is a saved solution, not a matrix. Open it with ts.open_solution."
             )
         if isinstance(root, zarr.Array):
-            name, entry = "", _Entry(checks.matrix_shape(root.shape), "C")
+            name, entry = "", _Entry(root.shape, "C")
         else:
             name, entry = _choose(tree, root, key, vector=False)
-        shape, node = plausible_shape(location, *entry.shape), root[name] if name else root
-        if entry.layout == "C" and isinstance(tree, ZarrGroup):
-            return ZarrSource(node, location / name if name else location)
+        labels, node = _labels(tree, root, name, entry), root[name] if name else root
+        shape = plausible_shape(location, entry.shape[0], math.prod(entry.shape[1:]))
+        if entry.layout == "C" and isinstance(tree, ZarrGroup) and not entry.shape[2:]:
+            source = ZarrSource(node, location / name if name else location)
+            source.labels = labels
+            return source
         if entry.layout in "CF":
-            numbers = _Numbers(node)
-            _count_chunks(tree, name, node)
+            numbers, unwritten = _Numbers(node), _count_chunks(tree, name, node)
             if entry.layout == "C":
                 height = (node.chunks or [1])[0]
-                return Dataset(tree, name, shape, numbers.dtype, height, numbers.packing)
+                tree = replace(tree, absent=unwritten) if isinstance(tree, ZarrGroup) else tree
+                return Dataset(tree, name, shape, numbers.dtype, height, numbers.packing, labels)
             columns = functools.partial(_slice_of, tree, name)
             return Transposed(
                 columns, shape, numbers.dtype, (location.url, name, location.stamps())
@@ -190,6 +229,7 @@ class Dataset(Source):
     dtype: DType
     granule: int = 1
     packing: Packing | None = None
+    labels: MatrixLabels = field(default_factory=MatrixLabels)
 
     def fingerprint(self, start: int, stop: int, stamps: Stamps) -> str:
         file, packing = self.tree.location, [self.packing] if self.packing else []
@@ -197,6 +237,6 @@ class Dataset(Source):
 
     def read(self, start: int, stop: int) -> Rows:
         values = _slice_of(self.tree, self.name, slice(start, stop))
-        if values.shape != (stop - start, self.shape[1]):
+        if (len(values), math.prod(values.shape[1:])) != (stop - start, self.shape[1]):
             raise TerasolveError(f"{self.tree.location} has changed since it was opened.")
-        return DenseRows.of(values, self.dtype)
+        return DenseRows.of(values.reshape(len(values), -1), self.dtype)

@@ -22,6 +22,7 @@ from terasolve.lowrank.plan import sketch_width
 from terasolve.lowrank.randomized import factorise
 from terasolve.lowrank.tall import Workspace
 from terasolve.operators.inheritance import Inheritance
+from terasolve.operators.knowledge import labels_of
 from terasolve.operators.lowrank import KIND, LowRank
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import MatrixLike
@@ -152,6 +153,8 @@ def svd(  # type: ignore[misc]
                 operator.grid._fingerprint,
             )
             key = joint_fingerprint(operator._fingerprint(), options)
+            if labels := labels_of(operator).fingerprint:
+                key = joint_fingerprint(key, labels)
             inexact = (
                 Inheritance.of(operator, from_entries=method == "cross").total_errors is not None
             )

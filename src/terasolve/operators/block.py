@@ -10,6 +10,7 @@ import numpy as np
 from terasolve.arrays import Array, DType, spans
 from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError
+from terasolve.labels import MatrixLabels
 from terasolve.store.location import Location
 
 #: `Location.stamps`, asked once for each location in one look at a matrix.
@@ -139,6 +140,8 @@ class Source(ABC):
     version: str | None = None
     #: Facts for ``terasolve info``.
     notes: tuple[tuple[str, str], ...] = ()
+    #: The names and coordinates of its dimensions, if its file has any.
+    labels = MatrixLabels()
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Rows:
@@ -170,6 +173,10 @@ class Source(ABC):
     def part(self, start: int, stop: int) -> tuple["Source", int]:
         """The least that must travel to read this range, and the range's first row in it."""
         return self, start
+
+    def __getstate__(self) -> dict[str, object]:
+        # A source travels with each of its blocks, and no worker needs a label for every row.
+        return {name: value for name, value in vars(self).items() if name != "labels"}
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 
 from terasolve.arrays import Array, adjoint_of
 from terasolve.cluster.runner import Runner
+from terasolve.labels import MatrixLabels
 from terasolve.operators.inheritance import Inheritance, Tail
 from terasolve.operators.knowledge import Deviation, ErrorSizes, Knowledge, joint_advice
 from terasolve.operators.operator import Operator
@@ -24,6 +25,9 @@ class Derived(Operator):
     """An operator that keeps an `Inheritance` from its source."""
 
     _inheritance: Inheritance
+
+    def _labels(self) -> MatrixLabels:
+        return self._inheritance.labels
 
     def _row_sums(self) -> RowSums | None:
         """The exact sums, if they are kept for every row."""

@@ -1,18 +1,20 @@
 """What a store or a set of factors keeps about the operator that it was made from.
 
 The source itself is gone when the store is opened again. What is left of it is the size of its
-error, the first triplets that it dropped if it was low-rank, and the exact sums of its rows.
+error, the first triplets that it dropped if it was low-rank, the exact sums of its rows, and its
+labels.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from terasolve.arrays import Array, adjoint_of, double_dtype, norm
 from terasolve.cluster.runner import Runner
 from terasolve.fingerprint import fingerprint
-from terasolve.operators.knowledge import EXACT, Deviation, ErrorSizes, knowledge_of
+from terasolve.labels import MatrixLabels
+from terasolve.operators.knowledge import EXACT, Deviation, ErrorSizes, knowledge_of, labels_of
 from terasolve.operators.operator import Operator
 from terasolve.operators.row_sums import Ranges, RowSums, common_ranges, gaps, merged, ranges_of
 from terasolve.store.chunks import Json
@@ -47,6 +49,7 @@ class Inheritance:
     #: Of shape (rows, ranges), with NaN in the rows whose sums are not kept here.
     sums: Array | None = None
     ranges: Ranges = ()
+    labels: MatrixLabels = field(default_factory=MatrixLabels)
 
     @classmethod
     def of(
@@ -57,16 +60,17 @@ class Inheritance:
         ``from_entries`` says that the source is read as `explicit_blocks`. Those give the true
         rows of an operator whose products are interpolated, so its error is then not passed on.
         """
-        known = knowledge_of(source)
+        known, exact = knowledge_of(source), cls(labels=labels_of(source))
         if known.deviation is None:
-            return cls()
+            return exact
         tail = _tail_of(known.deviation, runner) if runner and known.deviation.share else None
         rest = known.deviation.source if tail else known.deviation
         errors = rest and rest.total_sizes
         if errors and from_entries:
             errors = replace(errors, values=errors.values * ~_has_true_entries(source)[:, None])
         errors = errors if errors and errors.values.any() else None
-        return cls(known.stands_for, errors, tail) if errors or tail else cls()
+        inexact = replace(exact, stands_for=known.stands_for, errors=errors, tail=tail)
+        return inexact if errors or tail else exact
 
     @property
     def total_errors(self) -> ErrorSizes | None:
@@ -115,7 +119,7 @@ class Inheritance:
     def stored(self) -> tuple[Json, dict[str, Array]]:
         """The keys for a manifest and the arrays for its generation, which `restored` reads."""
         source: Json = {}
-        arrays = {}
+        labels, arrays = self.labels.stored()
         if self.errors is not None:
             source["edges"] = self.errors.edges.tolist()
             arrays["source_errors"] = np.array(self.errors.values)
@@ -129,7 +133,7 @@ class Inheritance:
             name = f"{SUMS}_{fingerprint(self.sums)[:8]}"
             facts[SUMS] = {"array": name, "columns": [list(own) for own in self.ranges]}
             arrays[name] = self.sums
-        return facts, arrays
+        return facts | labels, arrays
 
     @classmethod
     def restored(
@@ -137,7 +141,7 @@ class Inheritance:
     ) -> "Inheritance":
         """From a manifest and the arrays of its generation."""
         source = facts.get("source", {})
-        found = cls(source.get("stands_for", EXACT))
+        found = cls(source.get("stands_for", EXACT), labels=MatrixLabels.restored(facts, arrays))
         if "edges" in source:
             errors = ErrorSizes(np.array(source["edges"]), arrays["source_errors"])
             found = replace(found, errors=errors)

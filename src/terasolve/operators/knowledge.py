@@ -14,6 +14,7 @@ import numpy as np
 from terasolve.arrays import Array, double_dtype
 from terasolve.cluster.dask_runner import choose_runner
 from terasolve.cluster.runner import Runner
+from terasolve.labels import MatrixLabels
 from terasolve.operators.row_sums import RowSums
 
 if TYPE_CHECKING:
@@ -132,6 +133,14 @@ class Knowledge:
 def knowledge_of(operator: "Operator") -> Knowledge:
     """Ask an operator what it knows of itself. No row is read or computed."""
     return operator._knowledge()
+
+
+def labels_of(operator: "Operator") -> MatrixLabels:
+    """The labels of an operator's rows and columns, if its source had any.
+
+    They are no part of its `Knowledge`, which is itself built from stacks that ask for labels.
+    """
+    return operator._labels()
 
 
 def split_prior(

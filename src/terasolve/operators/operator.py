@@ -17,6 +17,7 @@ from terasolve.cluster.threads import serial_blas
 from terasolve.errors import TerasolveError
 from terasolve.facts import Described
 from terasolve.fingerprint import joint_fingerprint
+from terasolve.labels import MatrixLabels
 from terasolve.operators import watching
 from terasolve.operators.block import Basis, Block, Rows
 from terasolve.operators.dense import DenseRows
@@ -126,12 +127,15 @@ class Operator(Described, LinearOperator):  # type: ignore[misc]
         dtype: DType,
         origin: Origin,
         bases: Sequence[Basis | None] | None = None,
+        *,
+        labels: MatrixLabels | None = None,
     ) -> None:
         super().__init__(dtype, (sum(block.shape[0] for block in blocks), grid.columns))
         self.grid = grid
         self._blocks, self._origin = list(blocks), origin
         #: One entry for each block; blocks that share a basis hold the same object.
         self._bases = list(bases or [None] * len(blocks))
+        self._own_labels = labels or MatrixLabels()
         self._standing: tuple[object, Passes] | None = None
 
     @property
@@ -172,6 +176,10 @@ class Operator(Described, LinearOperator):  # type: ignore[misc]
             own_threads=all(block.explicit for block in self._blocks),
             row_sums=RowSums(ranges_of(self.grid), self._sums_by_a_pass, from_a_pass=True),
         )
+
+    def _labels(self) -> MatrixLabels:
+        """What `labels_of` returns."""
+        return self._own_labels
 
     def _sums_by_a_pass(self, ranges: Ranges, runner: Runner) -> Array:
         return self._product(indicators(ranges, self.shape[1], self.dtype), runner)

@@ -17,15 +17,17 @@ from terasolve import checks
 from terasolve.arrays import Array, DType, real_dtype
 from terasolve.errors import TerasolveError
 from terasolve.fingerprint import fingerprint
+from terasolve.labels import MatrixLabels, axes_of, is_xarray, shape_of
 from terasolve.operators.block import Rows, Source, Stamps, row_ranges
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.expression import ForeignOperator
+from terasolve.operators.labelled import as_rows_and_columns, columns_like
 from terasolve.operators.operator import Operator, Origin
 from terasolve.operators.sparse import SparseRows
 from terasolve.operators.watching import Watched
 from terasolve.operators.zarr_chunks import open_node, store_at
 from terasolve.operators.zarr_source import ZarrSource
-from terasolve.spaces.given import grid_for
+from terasolve.spaces.given import as_space, grid_for
 from terasolve.spaces.grid import GridLike
 from terasolve.store.handles import address_of, is_handle
 from terasolve.store.location import Location, StorageOptions, asking_once
@@ -49,19 +51,23 @@ def as_operator(
     if isinstance(matrix, Operator):
         if grid is None:
             return matrix
-        regridded = matrix._copy()
-        regridded.grid = grid_for(grid, matrix.shape[1])
+        regridded = columns_like("the matrix", matrix, as_space(grid))._copy()
+        regridded.grid = grid_for(grid, regridded.shape[1])
         return regridded
     if is_handle(matrix) or are_handles(matrix):
         # The one import that points up the layers: the formats are made of operators.
         from terasolve.opening import open_matrix
 
         return open_matrix(matrix, grid=grid, storage_options=storage_options)
-    if checks.is_frame(matrix) and hasattr(matrix, "sparse"):
-        # SciPy would take any fill value for zero.
-        zeros = all(dtype.fill_value == 0 for dtype in matrix.dtypes)
-        matrix = matrix.sparse.to_coo() if zeros else matrix
-    if isinstance(matrix, list | tuple) or checks.is_frame(matrix):
+    if checks.is_frame(matrix):
+        rows_axis, columns_axis = axes_of(matrix)
+        return _with_labels(
+            _entries_of_frame(matrix), MatrixLabels(rows_axis, (columns_axis,)), grid
+        )
+    if is_xarray(matrix):
+        values, labels, cells = as_rows_and_columns(matrix)
+        return _with_labels(values, labels, cells if grid is None and cells[1:] else grid)
+    if isinstance(matrix, list | tuple):
         matrix = checks.values_of("The matrix", matrix)
     if not (hasattr(matrix, "shape") and hasattr(matrix, "dtype")):
         mend = (
@@ -71,11 +77,6 @@ def as_operator(
             "a LinearOperator."
         )
         raise TerasolveError(f"{type(matrix).__name__} is not a matrix. {mend}")
-    if hasattr(matrix, "dims") and hasattr(matrix, "coords"):
-        # An xarray: the first dimension is the rows, and the others are the grid.
-        layout = grid if grid is not None or matrix.ndim < 3 else matrix.shape[1:]
-        values = matrix.data
-        return as_operator(values.reshape(len(values), -1) if matrix.ndim > 2 else values, layout)
     if np.ma.is_masked(matrix):
         raise TerasolveError(
             f"The matrix has masked entries, the first in row {np.argwhere(matrix.mask)[0, 0]} "
@@ -104,6 +105,21 @@ def as_operator(
     return from_source(source, origin, grid)
 
 
+def _entries_of_frame(frame: Any) -> Any:
+    """A data frame's values as an array, or as a sparse matrix if it is one."""
+    # SciPy would take any fill value for zero.
+    if hasattr(frame, "sparse") and all(dtype.fill_value == 0 for dtype in frame.dtypes):
+        return frame.sparse.to_coo()
+    return checks.values_of("The matrix", frame)
+
+
+def _with_labels(values: Any, labels: MatrixLabels, grid: GridLike | None) -> Operator:
+    """The operator of an array that has these labels, with its columns in the grid's order."""
+    plain = as_operator(values)
+    labelled = Operator(plain._blocks, plain.grid, plain.dtype, plain._origin, labels=labels)
+    return as_operator(labelled, grid)
+
+
 def are_handles(things: Any) -> bool:
     """Whether this is a list of paths, or of objects that stand for them."""
     return isinstance(things, list | tuple) and bool(things) and all(map(is_handle, things))
@@ -111,7 +127,9 @@ def are_handles(things: Any) -> bool:
 
 def from_source(source: Source, origin: Origin, grid: GridLike | None) -> Operator:
     """The operator whose blocks are ranges of a source's rows."""
-    return Operator(row_ranges(source), grid_for(grid, source.shape[1]), source.dtype, origin)
+    cells = shape_of(source.labels.columns)
+    layout = grid_for(cells if grid is None and cells[1:] else grid, source.shape[1])
+    return Operator(row_ranges(source), layout, source.dtype, origin, labels=source.labels)
 
 
 def from_file(

@@ -10,17 +10,20 @@ from terasolve.arrays import Array, DType
 from terasolve.cluster.runner import Runner
 from terasolve.errors import TerasolveError
 from terasolve.fingerprint import joint_fingerprint
+from terasolve.labels import MatrixLabels
 from terasolve.operators.block import Basis, Block, Rows, Stamps
 from terasolve.operators.dense import DenseRows
 from terasolve.operators.implicit import Paired
-from terasolve.operators.knowledge import Knowledge
+from terasolve.operators.knowledge import Knowledge, labels_of
+from terasolve.operators.labelled import columns_like, rows_like
 from terasolve.operators.operator import Operator, Origin
 from terasolve.operators.picked import picked
 from terasolve.operators.scaled import scaled
 from terasolve.operators.sources import MatrixLike, as_operator
 from terasolve.operators.sparse import SparseRows
-from terasolve.operators.wrapping import Placement, Rewrap, combined
+from terasolve.operators.wrapping import Placement, Rewrap, combined, combined_labels
 from terasolve.spaces.agreement import common_space
+from terasolve.spaces.labelled import has_coordinates
 from terasolve.spaces.product import Product
 from terasolve.store.location import asking_once
 
@@ -36,6 +39,9 @@ class Stack(Operator):
         parts = tuple(placement.operator for placement in self._placements)
         return replace(known, parts=parts, join=self._join)
 
+    def _labels(self) -> MatrixLabels:
+        return combined_labels(self, self._placements)
+
     def _around(self, parts: Sequence[Operator]) -> Operator:
         return as_operator(self._join(parts), self.grid)
 
@@ -49,7 +55,8 @@ def vstack(operators: Sequence[MatrixLike]) -> Operator:
     """Stack operators by rows: several data sets on one model.
 
     The parts may be of any kind, or paths, so some rows can be low-rank factors and others
-    compressed (Voronin et al., 2015, eq. 5.4). Their grids must not contradict each other.
+    compressed (Voronin et al., 2015, eq. 5.4). Their grids must not contradict each other. Parts
+    with labels, such as xarray's, are put in the order of the first that has a grid or labels.
 
     Examples
     --------
@@ -57,6 +64,10 @@ def vstack(operators: Sequence[MatrixLike]) -> Operator:
     array([1., 2., 3.])
     """
     parts, dtype = _checked(operators, 1, "columns")
+    placed = [part for part in parts if has_coordinates(part.grid)]
+    if first := next(iter(placed or [part for part in parts if labels_of(part).columns]), None):
+        like = first.grid, labels_of(first).columns
+        parts = [columns_like(f"part {n}", part, *like) for n, part in enumerate(parts, 1)]
     grid = common_space([part.grid for part in parts])
     blocks = [_widened(block, part.dtype, dtype) for part in parts for block in part._blocks]
     bases = [basis for part in parts for basis in part._bases]
@@ -81,6 +92,9 @@ def hstack(operators: Sequence[MatrixLike]) -> Operator:
     array([11., 12.])
     """
     parts, dtype = _checked(operators, 0, "rows")
+    labelled = (labels_of(part).rows for part in parts)
+    rows = next((axis for axis in labelled if axis and axis.coordinate is not None), None)
+    parts = [rows_like(f"part {number}", part, rows) for number, part in enumerate(parts, 1)]
     sections: list[_Section] = []
     pieces: list[_Piece] = []
     column = width = 0

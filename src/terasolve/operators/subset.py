@@ -7,6 +7,7 @@ import numpy as np
 from terasolve.arrays import Array
 from terasolve.cluster.runner import Runner
 from terasolve.fingerprint import fingerprint, joint_fingerprint
+from terasolve.labels import MatrixLabels
 from terasolve.operators.block import Block
 from terasolve.operators.gathered import gathered
 from terasolve.operators.identity import namesake_places
@@ -15,7 +16,7 @@ from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Passes
 from terasolve.operators.picked import Picked, by_block, picked
 from terasolve.operators.stack import hstack, vstack
-from terasolve.operators.wrapping import Placement, combined
+from terasolve.operators.wrapping import Placement, combined, combined_labels
 
 
 def subset(operator: Operator, rows: Array) -> Operator:
@@ -41,6 +42,9 @@ class _Selection(Operator):
             # A pass over these rows gives their sums, with no need of the others.
             return replace(known, row_sums=Operator._knowledge(self).row_sums)
         return known
+
+    def _labels(self) -> MatrixLabels:
+        return combined_labels(self, [Placement(self._whole, slice(None), self._rows, 0)])
 
     def _fingerprint(self) -> str | None:
         return joint_fingerprint(self._whole._fingerprint(), fingerprint(self._rows))

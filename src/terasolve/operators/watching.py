@@ -7,9 +7,11 @@ values. Within one call it may not, since the result would belong to neither mat
 import functools
 import threading
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 from terasolve.errors import InfrastructureError, TerasolveError
+from terasolve.labels import Axis
 from terasolve.operators.block import Rows, Source, Stamps
 from terasolve.operators.zarr_chunks import METADATA, lost
 from terasolve.store.location import Location, asking_once
@@ -27,7 +29,7 @@ class Watched(Source):
         self._open: Callable[[], Source] | None = open
         self.shape, self.dtype = self.source.shape, self.source.dtype
         self.granule, self.notes = self.source.granule, self.source.notes
-        self.spilled = self.source.spilled
+        self.spilled, self.labels = self.source.spilled, self.source.labels
         self.seen, self._lock = self.look(), threading.Lock()
 
     def read(self, start: int, stop: int) -> Rows:
@@ -63,13 +65,22 @@ class Watched(Source):
             rows = source and source.shape[0]
             if rows and rows > self.shape[0] and _data(now) == _data(self.seen):
                 rows = self.shape[0]
-            if not source or (rows, source.shape[1], source.dtype) != (*self.shape, self.dtype):
+            same = source and (rows, source.shape[1], source.dtype) == (*self.shape, self.dtype)
+            if not (source and same and self._has_labels_of(source)):
                 raise TerasolveError(
                     f"{self.location} has changed since it was opened as {self.shape[0]:,} x "
                     f"{self.shape[1]:,} {self.dtype}. Open it again."
                 )
             self.source = source
             self.seen = self.look()
+
+    def _has_labels_of(self, source: Source) -> bool:
+        """Whether a source has our labels, apart from those of any rows that were appended."""
+        labels, rows, m = source.labels, source.labels.rows, self.shape[0]
+        if rows is not None:
+            coordinate = None if rows.coordinate is None else rows.coordinate[:m]
+            labels = replace(labels, rows=Axis(rows.name, m, coordinate))
+        return labels.fingerprint == self.labels.fingerprint
 
     def __getstate__(self) -> dict[str, Any]:
         # Pickled blocks hold parts of the source, which opening it again would not reach.

@@ -14,6 +14,7 @@ import scipy.sparse
 
 from terasolve.arrays import Array, double_dtype
 from terasolve.cluster.runner import Runner
+from terasolve.labels import Axis, MatrixLabels
 from terasolve.operators.knowledge import (
     Deviation,
     ErrorSizes,
@@ -21,6 +22,7 @@ from terasolve.operators.knowledge import (
     joint_advice,
     joint_deviation,
     knowledge_of,
+    labels_of,
 )
 from terasolve.operators.operator import Operator
 from terasolve.operators.row_sums import Ranges, RowSums, common_ranges, gaps
@@ -59,6 +61,23 @@ def combined(wrapper: Operator, placements: Sequence[Placement], rewrap: Rewrap)
         deviation=deviation,
         row_places=_row_places(wrapper, pairs),
     )
+
+
+def combined_labels(wrapper: Operator, placements: Sequence[Placement]) -> MatrixLabels:
+    """A wrapper has labels for its rows if all of them have one, and those of any whole part."""
+    pairs = [(place, labels_of(place.operator)) for place in placements]
+    wide = (own for place, own in pairs if place.operator.shape[1] == wrapper.shape[1])
+    columns = next((own.columns for own in wide if own.columns), ())
+    named = [(place, own.rows) for place, own in pairs if own.rows is not None]
+    if not named:
+        return MatrixLabels(None, columns)
+    m, pieces = wrapper.shape[0], {}
+    for place, axis in reversed(named):
+        if axis.coordinate is not None:
+            pieces[place.rows.indices(m)[0]] = axis.coordinate[place.own_rows]
+    whole = sum(map(len, pieces.values())) == m
+    coordinate = np.concatenate([pieces[first] for first in sorted(pieces)]) if whole else None
+    return MatrixLabels(Axis(named[0][1].name, m, coordinate), columns)
 
 
 _Pairs = Sequence[tuple[Placement, Knowledge]]

@@ -12,8 +12,9 @@ from terasolve.arrays import Array
 from terasolve.report.canvas import new_figure
 from terasolve.report.scales import BLANK, Colours, plain, plain_ticks
 from terasolve.report.volumes import on_tensor, strongest, volumes
-from terasolve.spaces.given import grid_for
+from terasolve.spaces.given import as_space, grid_for
 from terasolve.spaces.grid import Grid, GridLike
+from terasolve.spaces.labelled import column_values
 from terasolve.spaces.mesh import Mesh
 
 if TYPE_CHECKING:
@@ -44,6 +45,8 @@ def slices(
     >>> slices({"true": np.arange(24.0)}, (2, 3, 4)).savefig("model.png")
     """
     named = models if isinstance(models, Mapping) else {"model": models}
+    if grid is not None:
+        named = {name: column_values(name, x, as_space(grid)) for name, x in named.items()}
     space = grid_for(grid, np.size(next(iter(named.values()))))
     vectors = {name: np.abs(x) if np.iscomplexobj(x) else x for name, x in named.items()}
     layout = next((part for part in space.parts if part._is_spatial), space)

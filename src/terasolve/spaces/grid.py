@@ -13,6 +13,7 @@ from terasolve import checks
 from terasolve.arrays import Array
 from terasolve.errors import TerasolveError
 from terasolve.fingerprint import fingerprint
+from terasolve.labels import Axis, arrangement, unstacked_axes
 from terasolve.spaces.foreign import tensor_edges
 from terasolve.spaces.space import Faces, Space, Stored, axis_names
 
@@ -64,8 +65,9 @@ class Grid(Space):
             object.__setattr__(self, "edges", _checked_edges(self.edges, shape))
         object.__setattr__(self, "order", _checked_order(self.order, len(shape)))
         if self.active is not None:
-            mask = _checked_mask(self.active, shape)
-            if np.ndim(self.active) == 1 and self.order != "C":
+            given = self._in_own_axes("active", self.active)
+            mask = _checked_mask(given, shape)
+            if np.ndim(given) == 1 and self.order != "C":
                 mask = mask.ravel()[np.argsort(self._sequence())].reshape(shape)
             mask.flags.writeable = False
             object.__setattr__(self, "active", mask)
@@ -198,6 +200,7 @@ class Grid(Space):
 
     def to_columns(self, cells: ArrayLike) -> Array:
         """An array that broadcasts to the grid's shape as a vector of its active cells."""
+        cells = self._in_own_axes("The array", cells)
         try:
             values = np.broadcast_to(cells, self.shape)
         except ValueError:
@@ -205,6 +208,17 @@ class Grid(Space):
                 f"An array of shape {np.shape(cells)} does not fit a grid of shape {self.shape}."
             ) from None
         return values.flatten() if self._places is None else values.ravel()[self._places]
+
+    @property
+    def _axes(self) -> list[Axis]:
+        """The name and the cell centres of each axis, by which labelled arrays are matched."""
+        return list(map(Axis, self.names, self.shape, self.centers))
+
+    def _in_own_axes(self, name: str, cells: ArrayLike) -> ArrayLike:
+        """An array with labels, transposed and sorted to fit the grid. Any other is unchanged."""
+        given = unstacked_axes(cells)
+        order = arrangement(name, given, self._axes) if given else None
+        return cells if order is None else np.asarray(cells).ravel()[order]
 
     def _stored(self) -> Stored:
         layout = {
@@ -233,12 +247,6 @@ class _DiscretizeMesh(Protocol):
 
 
 GridLike: TypeAlias = Space | _DiscretizeMesh | Sequence["GridLike"] | int
-
-
-def column_values(values: ArrayLike, grid: Space) -> ArrayLike:
-    """Values given in the grid's own shape as a vector of columns; anything else unchanged."""
-    in_cells = len(grid.shape) > 1 and np.shape(values) == grid.shape
-    return grid.to_columns(values) if in_cells else values
 
 
 def checked_axes(name: str, axes: int | Sequence[int], shape: tuple[int, ...]) -> tuple[int, ...]:

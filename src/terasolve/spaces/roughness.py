@@ -11,7 +11,8 @@ from terasolve import checks
 from terasolve.arrays import Array, Sparse, kernel
 from terasolve.errors import TerasolveError
 from terasolve.spaces.given import as_space
-from terasolve.spaces.grid import Grid, GridLike, checked_axes, column_values
+from terasolve.spaces.grid import Grid, GridLike, checked_axes
+from terasolve.spaces.labelled import column_values
 from terasolve.spaces.mesh import Mesh
 from terasolve.spaces.space import Faces, Space
 from terasolve.spaces.sphere import SPHERES, is_global, spherical_geometry
@@ -95,7 +96,7 @@ def roughness(
         parts.append(_differences(kind, faces, sizes, _lengths(lengths, axes, part), power))
     matrix = _along_the_diagonal(parts)
     if weights is not None:
-        given = column_values(weights, space)
+        given = column_values("weights", weights, space)
         factors = checks.positive_vector("weights", given, space.columns, "columns")
         matrix.data *= factors[matrix.indices]
     return matrix

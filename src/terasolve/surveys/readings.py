@@ -7,6 +7,7 @@ import scipy.sparse
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
+from terasolve.labels import arrangement, unstacked_axes
 from terasolve import checks
 from terasolve.arrays import Array, Sparse
 from terasolve.errors import TerasolveError, warn
@@ -20,7 +21,7 @@ _SCATTER = 2.0
 def complete(columns: Mapping[str, ArrayLike | None]) -> tuple[dict[str, Array], Array]:
     """The columns that are given, in the rows where all have a value; and those rows."""
     found: dict[str, Array] = {}
-    for name, given in columns.items():
+    for name, given in _in_one_order(columns).items():
         if given is not None:
             found[name] = _labels(given) if name in ("lines", "offsets") else _numbers(name, given)
     sizes = {name: column.size for name, column in found.items() if column.ndim}
@@ -36,6 +37,18 @@ def complete(columns: Mapping[str, ArrayLike | None]) -> tuple[dict[str, Array],
     if causes:
         warn(f"{max(sizes.values()) - kept.size:,} row(s) are left out: there is no {causes}.")
     return {name: column[kept] for name, column in found.items()}, kept
+
+
+def _in_one_order(columns: Mapping[str, ArrayLike | None]) -> dict[str, ArrayLike | None]:
+    """Columns that have labels, such as xarray grids, arranged like the readings among them."""
+    axes = {name: unstacked_axes(given) for name, given in columns.items()}
+    # The readings lead, unless another column has more axes.
+    leader = max(axes, key=lambda name: (len(axes[name]), name in ("b", "times", "velocities")))
+    arranged = dict(columns)
+    for name in (name for name in axes if axes[name] and name != leader):
+        if (order := arrangement(name, axes[name], axes[leader])) is not None:
+            arranged[name] = np.asarray(columns[name]).ravel()[order]
+    return arranged
 
 
 def _numbers(name: str, given: ArrayLike) -> Array:
