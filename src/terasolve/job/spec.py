@@ -58,7 +58,8 @@ class Survey(Table):
     crs: str | int | None = None
     topography: str | None = None
     #: Of the stations above the ground.
-    height: NonNegative = 0.0
+    height: NonNegative | str = 0.0
+    clear_sensors: bool | None = None
     trend: Index | None = None
     offsets: str | None = None
     lines: str | None = None

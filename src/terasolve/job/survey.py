@@ -11,7 +11,8 @@ from terasolve.job.loading import JobFile
 from terasolve.job.sources import Sources
 from terasolve.surveys import Survey
 
-_NUMBERS, _LABELS = ("longitude", "latitude", "easting", "northing", "upward"), ("lines", "offsets")
+_NUMBERS = "longitude", "latitude", "easting", "northing", "upward", "height"
+_LABELS = "lines", "offsets"
 _DEGREES = re.compile(r"(?i):\W*(lon|long|longitude|lat|latitude)([\W_]+(deg\w*|dd))?\W*$")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from terasolve import checks
-from terasolve.errors import TerasolveError
+from terasolve.errors import TerasolveError, warn
 from terasolve.operators.operator import Operator
 from terasolve.operators.stack import hstack
 from terasolve.problems.geometry import points, prism_cells
@@ -62,13 +62,25 @@ def magnetic(
     """
     inducing = _direction(inclination, declination)
     checks.choice("component", component, COMPONENTS)
-    along, strength = AXES.get(component, inducing), checks.number("intensity", intensity)
+    along, strength = AXES.get(component, inducing), check_intensity(intensity)
     sources = [inducing] if magnetisation is None else directions(magnetisation)
     cells = prism_cells(grid)
     places = off_edges(points("stations", stations), cells)
     factors = [shares(along, source) * strength / (4 * np.pi) for source in sources]
     parts = [tensor_operator("magnetic", own, places, cells, dtype, fft) for own in factors]
     return hstack(parts) if len(parts) > 1 else parts[0]
+
+
+def check_intensity(intensity: object) -> float:
+    """The inducing field's strength in nT, with a warning if it seems to be in another unit."""
+    strength = checks.number("intensity", intensity)
+    # The Earth's field is 22,000 to 67,000 nT. A strength of 1 asks for the field of a unit one.
+    if not (1e3 <= strength <= 1e6 or strength == 1):
+        warn(
+            f"intensity is {strength:g} nT, but the Earth's field is 22,000 to 67,000 nT. Is it in "
+            "tesla, gauss or microtesla? The susceptibility would be off by the same factor."
+        )
+    return strength
 
 
 def directions(magnetisation: str | Sequence[float]) -> list[tuple[float, ...]]:

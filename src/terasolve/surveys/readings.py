@@ -7,15 +7,17 @@ import scipy.sparse
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
-from terasolve.labels import arrangement, unstacked_axes
 from terasolve import checks
 from terasolve.arrays import Array, Sparse
 from terasolve.errors import TerasolveError, warn
+from terasolve.labels import arrangement, unstacked_axes
 
 #: A polynomial of higher degree would take the anomalies too.
 _HIGHEST_DEGREE = 5
 #: Repeats that scatter by so many times their errors put χ² = 1 out of reach, or nearly.
 _SCATTER = 2.0
+#: A message names at most so many rows.
+_MOST_NAMED = 10
 
 
 def complete(columns: Mapping[str, ArrayLike | None]) -> tuple[dict[str, Array], Array]:
@@ -68,6 +70,14 @@ def _labels(given: ArrayLike) -> Array:
         return _numbers("lines", given)
     names, numbers = np.unique(np.char.strip(values.astype(str).ravel()), return_inverse=True)
     return np.where(np.isin(names, ["", "nan", "None"])[numbers], np.nan, numbers)
+
+
+def named_rows(rows: Array) -> str:
+    """Rows of the user's table in words, as in "rows 3, 8 (counting from 0)"."""
+    distinct = np.unique(rows)
+    listed = ", ".join(map(str, distinct[:_MOST_NAMED]))
+    more = f" and {distinct.size - _MOST_NAMED:,} more" if distinct.size > _MOST_NAMED else ""
+    return f"row{'s' * (distinct.size > 1)} {listed}{more} (counting from 0)"
 
 
 def errors(b: Array, floor: Array | None, percent: float) -> Array | None:

@@ -29,6 +29,7 @@ from terasolve.operators.knowledge import knowledge_of
 from terasolve.operators.operator import Operator
 from terasolve.problems.geometry import points
 from terasolve.problems.gridded import check_fft_memory
+from terasolve.problems.magnetic import check_intensity
 from terasolve.problems.scattered import is_quicker
 from terasolve.problems.survey import cell_sizes, depth_weights, ground_between
 from terasolve.spaces.grid import Grid, GridLike
@@ -40,6 +41,8 @@ from terasolve.surveys.meshing import cells_under
 from terasolve.surveys.physics import Physics
 from terasolve.surveys.piling import check_piling
 from terasolve.surveys.projection import placed, refuse_degrees
+from terasolve.surveys.sensors import warn_of_sensors_in_cells, without_cells_at_sensors
+from terasolve.surveys.slips import warn_of_scale, warn_of_strays
 from terasolve.surveys.validation import HeldOut, chosen_rows, held_out
 from terasolve.surveys.vectors import by_suffix
 
@@ -73,8 +76,12 @@ class Survey(Described):
         The error of a reading is ``sigma`` plus this percentage of its value.
     topography : path, or array of shape (k, 3), optional
         The ground: a DEM in NetCDF, GeoTIFF or XYZ, or points in the stations' own coordinates.
-    height : float
-        Of the stations above the ground. With no ``topography``, the ground follows from it.
+    height : float or array
+        Of the stations above the ground, in metres. With no ``topography``, the ground follows
+        from it. An array lets ground and airborne readings go together.
+    clear_sensors : bool, optional
+        Whether to leave out the cells that hold a sensor, with those over it. By default they
+        stay, and a magnetic survey warns of them.
     trend : int, optional
         The degree of a regional polynomial that is solved for with the model.
     offsets : array, optional
@@ -136,7 +143,8 @@ class Survey(Described):
         sigma: ArrayLike | None = None,
         percent: float = 0.0,
         topography: PathLike | ArrayLike | None = None,
-        height: float = 0.0,
+        height: ArrayLike = 0.0,
+        clear_sensors: bool | None = None,
         trend: int | None = None,
         offsets: ArrayLike | None = None,
         lines: ArrayLike | None = None,
@@ -157,21 +165,38 @@ class Survey(Described):
         pair = [name for name, given in level.items() if given is not None]
         check_choices(pair, upward, topography, height, grid, (cell, depth, padding, growth))
         others = {"upward": upward, "b": b, "sigma": sigma, "lines": lines, "offsets": offsets}
-        columns, self.rows = readings.complete(level | others)
+        heights = {
+            "height": height if np.ndim(height) else checks.number("height", height, zero=True)
+        }
+        columns, self.rows = readings.complete(level | others | heights)
+        lift = columns["height"]
+        if (under := lift < 0).any():
+            rows = readings.named_rows(self.rows[under])
+            raise TerasolveError(f"height is above the ground, but is negative in {rows}.")
+        if field == "magnetic":
+            check_intensity(kind.keywords["intensity"])
+        first, second = (columns[name] for name in pair)
+        warn_of_strays(first, second, self.rows, degrees=longitude is not None)
         place = functools.partial(placed, crs=crs, degrees=longitude is not None)
-        places = place(*(columns[name] for name in pair))
+        places = place(first, second)
         east, north, self.crs = places.easting, places.northing, places.crs
+        size = None if cell is None else float(cell_sizes(cell)[1:].min())
         if longitude is None:
-            size = None if cell is None else float(cell_sizes(cell)[1:].min())
             refuse_degrees(places, columns.get("upward", 0 * east), size if grid is None else 1e-3)
+        deepest = None if depth is None else checks.number("depth", depth)
+        warn_of_scale(np.column_stack([east, north, columns.get("upward", lift)]), size, deepest)
         ground = self._ground(topography, place, storage_options, east, north)
-        if lines is not None and ground is None and not height:
+        if lines is not None and ground is None and not lift.any():
             warn("The ground is taken to be at the lines' own height. Give height or topography.")
-        lift = checks.number("height", height, zero=True)
         footing = columns["upward"] - lift if ground is None else ground(east, north)
         self.stations = np.column_stack([east, north, columns.get("upward", footing + lift)])
         footing, sizes = np.column_stack([east, north, footing]), (cell, depth, padding, growth)
         self.grid, self._sizes = cells_under(self.stations, footing, ground, grid, mesh, sizes)
+        if clear_sensors:
+            buried = self.stations[:, 2] < footing[:, 2]
+            self.grid = without_cells_at_sensors(self.grid, self.stations, buried)
+        elif clear_sensors is None and field == "magnetic":
+            warn_of_sensors_in_cells(self.grid, self.stations, self.rows)
 
         self.b = columns["b"]
         self.sigma = readings.errors(self.b, columns.get("sigma"), percent)
@@ -311,14 +336,14 @@ class Survey(Described):
 
 
 def check_choices(
-    pair: list[str], upward: Any, topography: Any, height: float, grid: Any, sizes: Sequence[Any]
+    pair: list[str], upward: Any, topography: Any, height: Any, grid: Any, sizes: Sequence[Any]
 ) -> None:
     """What can be said from which options are given. ``pair`` names the level coordinates."""
     if pair not in (["longitude", "latitude"], ["easting", "northing"]):
         raise TerasolveError("Give either longitude and latitude, or easting and northing.")
     if upward is None and topography is None:
         raise TerasolveError("Give the stations' heights as upward or downward, or a topography.")
-    if upward is not None and topography is not None and height:
+    if upward is not None and topography is not None and (np.ndim(height) or height):
         raise TerasolveError("The stations' heights and the topography say all, so drop height.")
     if grid is not None and any(sizes):
         raise TerasolveError("Give either a grid, or cell, depth, padding and growth to make one.")

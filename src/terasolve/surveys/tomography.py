@@ -23,6 +23,7 @@ from terasolve.problems.great_circles import Arcs
 from terasolve.spaces.mesh import Mesh
 from terasolve.surveys import readings, validation
 from terasolve.surveys.bands import KILOMETRES, Cells
+from terasolve.surveys.slips import warn_of_strays, warn_of_velocities
 from terasolve.surveys.survey import HOLDOUT
 
 #: In km/s. No seismic wave is faster.
@@ -102,6 +103,9 @@ class Tomography(Described):
         self.reference = checks.number("reference", mean if reference is None else reference)
         if (fastest := max(mean, self.reference)) > _FASTEST:
             raise TerasolveError(f"A velocity of {fastest:.4g} is too high. Give km/s, and s.")
+        warn_of_velocities(1 / slowness, self.rows, _FASTEST)
+        longitudes, latitudes = places.reshape(-1, 2).T
+        warn_of_strays(longitudes, latitudes, np.repeat(self.rows, 2), degrees=True)
         self.b = slowness if times is None else values
         errors = readings.errors(values, table.get("sigma"), percent)
         self.sigma = None if errors is None else errors * self.b / values
