@@ -103,3 +103,15 @@ def test_memory_bounds_the_rows_read_at_once(rng):
     assert max(asked) <= 0.5e6
     with pytest.raises(ts.TerasolveError, match="Raise memory to"):
         ts.compress(A, "M.zarr", memory="50kB")
+
+
+@pytest.mark.parametrize("dtype", ["i1", "u1", "i2"])
+@pytest.mark.parametrize("layout", ["coo", "csr"])
+def test_repeated_entries_do_not_overflow_a_small_type(layout, dtype):
+    most, places = np.iinfo(dtype).max, ([0, 0, 1], [0, 0, 1])
+    parts = (places,) if layout == "coo" else (places[1], [0, 2, 3])
+    hits = getattr(scipy.sparse, f"{layout}_array")((np.full(3, most, dtype), *parts), shape=(2, 2))
+    np.testing.assert_array_equal(ts.open_matrix(hits) @ np.ones(2), [2.0 * most, most])
+    r = ts.solve(np.eye(2), [1.0, 1.0], penalties=[ts.Penalty(hits, weight=1 / most**2)])
+    np.testing.assert_allclose(r.x, [1 / 5, 1 / 2])
+    assert (hits.dtype, hits.data.size) == (dtype, 3)

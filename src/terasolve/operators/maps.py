@@ -16,7 +16,7 @@ from terasolve.operators.knowledge import knowledge_of
 from terasolve.operators.operator import Operator
 from terasolve.operators.passes import Passes
 from terasolve.operators.scaled import Diagonal, scaled
-from terasolve.operators.sparse import as_sparse
+from terasolve.operators.sparse import as_sparse, widened_csr
 
 
 class LinearMap(ABC):
@@ -148,11 +148,11 @@ class Explicit(LinearMap):
     """A sparse matrix in memory, times diag(1/weights)."""
 
     def __init__(self, entries: Sparse, weights: Array) -> None:
-        given = scipy.sparse.csr_array(entries)
-        data = given.data.astype(double_dtype(given.dtype), copy=False)
+        given = widened_csr(entries, double_dtype(entries.dtype))
+        data = given.data
         # The entries are shared with the caller's, unless some weight changes them.
         if (weights[:, 0] != 1)[given.indices].any():
-            data = data.copy() if data is given.data else data
+            data = data.copy() if given.dtype == entries.dtype else data
             for part in spans(data.size, 1 << 20):
                 data[part] /= weights[given.indices[part], 0]
         self.entries = scipy.sparse.csr_array((data, given.indices, given.indptr), given.shape)

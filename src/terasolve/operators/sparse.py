@@ -1,5 +1,6 @@
 """Sparse rows, and their products."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -20,6 +21,17 @@ def index_dtype(columns: int) -> DType:
     return np.dtype(np.uint32 if columns <= 2**32 else np.uint64)
 
 
+def widened_csr(matrix: Sparse, dtype: DType) -> Sparse:
+    """A sparse matrix by rows, in this type. It shares the input's arrays where it can.
+
+    The type is changed before any repeated entries are summed, which could overflow a small one.
+    """
+    if matrix.dtype != dtype and matrix.format in ("coo", "csr", "csc", "bsr"):
+        matrix = copy.copy(matrix)
+        matrix.data = matrix.data.astype(dtype)
+    return scipy.sparse.csr_array(matrix).astype(dtype, copy=False)
+
+
 @dataclass(frozen=True)
 class SparseRows:
     """Compressed sparse rows, with rising and distinct columns in each."""
@@ -35,11 +47,10 @@ class SparseRows:
     def of(cls, matrix: Sparse, dtype: DType) -> "SparseRows":
         """From any SciPy format. The input is never changed."""
         try:
-            rows = scipy.sparse.csr_array(matrix)
+            rows = widened_csr(matrix, dtype)
             rows.check_format(full_check=True)
         except ValueError as error:
             raise TerasolveError(f"The sparse matrix is malformed: {error}.") from error
-        rows = rows.astype(dtype, copy=False)
         if not rows.has_canonical_format:
             rows = rows.copy()
             rows.sum_duplicates()
