@@ -138,3 +138,9 @@ def test_exit_codes_and_json_logs(extra, code):
     last = [json.loads(line) for line in done.stderr.splitlines()][-1]
     assert (last.get("exit_code"), done.stdout) == (code if code in (2, 4) else None, "")
     assert Path("out/latest").exists() == (code == 0)
+
+
+def test_a_job_that_nests_without_end_is_refused():
+    Path("a.toml").write_text("format_version = 1\na = " + "[" * 5000 + "]" * 5000)
+    with pytest.raises(ts.TerasolveError, match="too deeply"):
+        ts.run("a.toml")

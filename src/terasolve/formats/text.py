@@ -25,7 +25,7 @@ _MARKS = [
 _CHUNK_CHARACTERS, LONGEST_LINE = 1 << 18, 1 << 24
 #: Fortran writes 1.5D-03, and drops the letter from an exponent of three digits.
 _NUMBER = re.compile(
-    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([+-]?\d+))?|([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII
+    r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[eEdDqQ]([+-]?\d+))?|([+-]?\d*\.\d+)([+-]\d{3})", re.ASCII
 )
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)", re.I)
 #: A spreadsheet's error value starts like a comment, but stands in a row of data.

@@ -75,6 +75,8 @@ def _parsed(text: str, name: str) -> dict[str, Any]:
     lines = text.split("\n")
     try:
         content = tomllib.loads(text)
+    except RecursionError:
+        raise TerasolveError(f"{name} nests its lists or tables too deeply to be a job.") from None
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = lines[int(place[1]) - 1 if place else -1]
