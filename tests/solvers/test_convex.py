@@ -260,11 +260,22 @@ def test_heavy_total_variation_along_one_long_axis(smoothing):
 
 
 @pytest.mark.parametrize("name", ["spikes", "sensing", "steps"])
-def test_exact_data_within_the_true_radius_take_few_passes(name):
+def test_exact_data_within_the_true_radius_are_certified(name):
     p = ts.problems.classic(name, 101, noise=0)
     term = {"smoothing_norm" if name == "steps" else "norm": 1}
     radius = np.abs(np.diff(p.x) if name == "steps" else p.x).sum()
-    r = ts.solve(p.A, p.b, radius=radius, method="admm", **term)
+    r = ts.solve(p.A, p.b, radius=radius, method="admm", max_iterations=10_000, **term)
     assert r.converged
-    assert distance(r.x, p.x) < 1e-4
-    assert r.passes < 200
+    assert distance(r.x, p.x) < 1e-8
+    early = []
+    ts.solve(p.A, p.b, radius=radius, method="admm", rtol=0.01, callback=early.append, **term)
+    assert distance(early[:40][-1], p.x) < 1e-4
+
+
+@pytest.mark.parametrize("misfit", ["l2", "l1"])
+def test_a_close_fit_of_a_large_constant_is_not_taken_for_the_minimum(rng, misfit):
+    A, anomaly = rng.standard_normal((40, 15)) * np.geomspace(1, 0.01, 15), rng.standard_normal(15)
+    x = 1 + 1e-6 * anomaly
+    r = ts.solve(A, A @ x, norm=1, radius=1.5 * np.abs(x).sum(), misfit=misfit)
+    assert r.converged
+    assert distance(1e6 * (r.x - 1), anomaly) < 0.05

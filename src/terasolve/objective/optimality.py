@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from terasolve.arrays import Array, norm
-from terasolve.objective.losses import Box, Gaussian
+from terasolve.objective.losses import Box, Gaussian, Loss
 from terasolve.objective.terms import Objective, Term
 
 #: A damping under this share of the misfit's curvature is lost in the rounding of a gradient.
@@ -62,8 +62,8 @@ class Optimality:
     gradient: Array
     #: The value that a residual which bounds no error is a share of.
     size: float = 0.0
-    #: Within constraints alone the objective may tend to 0, and is then no guide to a step's size.
-    #: This is the gradient over the largest of the parts that should cancel in it.
+    #: Against a constraint on an operator, with no penalty, the objective may tend to 0. It is then
+    #: no guide to a step's size. This is the gradient over the parts that should cancel in it.
     imbalance: float | None = None
 
 
@@ -155,8 +155,9 @@ def _of_any_losses(
     size = _size(objective, z, pairs)
     gentleness = norm(objective.loss.slope(objective.d)) / (norm(objective.d) or 1.0)
     scale = max(largest, _UNOPPOSED * norm(objective.start[1]) * gentleness) or 1.0
-    unpenalised = all(term.loss.hard for term in objective.terms)
-    imbalance = norm(_left_by(direct, z, gradient, scale, size)) / scale if unpenalised else None
+    pressed = any(term.loss.hard and y.any() for term, _, y in offered)
+    unpenalised = direct is None and all(term.loss.hard for term in objective.terms)
+    imbalance = norm(gradient) / scale if pressed and unpenalised else None
     if z.any():
         # However large a heavy term makes that, what is left must be small beside the objective.
         scale = min(scale, size / (_DISTANCE * norm(z)))
@@ -173,17 +174,11 @@ def _of_any_losses(
     )
     error = parts["gradient"] + sum(gaps)
     error = min(error, max(parts.values()))
-    left = objective.loss.value(pairs[0][1])
-    if left < error * size and all(
-        not term.loss.hard or term is direct for term in objective.terms
-    ):
+    if objective.loss.value(pairs[0][1]) < error * size:
         # No loss is negative, so no more can be gained than all that is left.
-        outside = (
-            direct is not None and direct.loss.hard and (direct.loss.nearest(z, 1.0) != z).any()
-        )
-        error = error if outside else min(error, objective.value(z, pairs[0][1]) / size)
-    if unpenalised:
-        error = min(error, _error_of_exact_fit(objective, z, pairs[0][1]))
+        images = [*pairs[1:], *([(direct, z)] if direct else [])]
+        outside = (_distance_from(term.loss, r) for term, r in images if term.loss.hard)
+        error = min(error, max([objective.value(z, pairs[0][1]) / size, *outside]))
     return Optimality(error, False, parts, whole, size, imbalance)
 
 
@@ -196,18 +191,9 @@ def _left_by(direct: Term | None, z: Array, gradient: Array, scale: float, size:
     return np.asarray(stiffness * moved)
 
 
-def _error_of_exact_fit(objective: Objective, z: Array, residual: Array) -> float:
-    """The error of a model that fits exact data within constraints alone, or else infinity.
-
-    The objective then tends to 0, so no share of it can be small. The error is the misfit beside
-    an ordinary datum instead, or the distance from the constraints if that is larger.
-    """
-    worst, exact = float(np.abs(residual).max()), _exact_fit(objective)
-    if not worst < exact:
-        return math.inf
-    images = ((term.loss, term.residual(z)) for term in objective.terms)
-    outside = (norm(r - loss.nearest(r, 1.0)) / (norm(r) or 1.0) for loss, r in images)
-    return max([_EXACT_FIT * worst / exact, *outside])
+def _distance_from(constraint: Loss, r: Array) -> float:
+    """How far r is outside a constraint, relative to its own length."""
+    return norm(r - constraint.nearest(r, 1.0)) / (norm(r) or 1.0)
 
 
 def _size(objective: Objective, z: Array, pairs: Sequence[tuple[Term, Array]]) -> float:
@@ -244,7 +230,7 @@ def _decile(values: Array, which: int) -> float:
 def _slack(term: Term, r: Array, y: Array, size: float) -> float:
     """The share of the objective that lies between r and the nearest residual of slope y."""
     steepest = max(norm(y), norm(term.multiplier(r)))
-    outside = norm(r - term.loss.nearest(r, 1.0)) / (norm(r) or 1.0) if term.loss.hard else 0.0
+    outside = _distance_from(term.loss, r) if term.loss.hard else 0.0
     if not steepest:
         return outside
     # Precise rows that contradict each other make y huge, and any slack small beside it.
