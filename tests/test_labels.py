@@ -210,3 +210,36 @@ def test_a_dask_array_of_unknown_size_names_the_mend():
     rows = dask.array.from_array(DENSE, chunks=10)
     with pytest.raises(ts.TerasolveError, match=r"compute_chunk_sizes\(\)"):
         ts.open_matrix(rows[rows[:, 0] > 0])
+
+
+def test_the_first_axis_has_the_rows_unless_another_is_named_for_them():
+    values = RNG.standard_normal((4, 4, 4))
+    A = ts.open_matrix(xarray.DataArray(values, dims=("x", "z", "distance")))
+    np.testing.assert_allclose(A @ np.ones(16), values.sum(axis=(1, 2)))
+
+
+def test_depths_that_equal_the_eastings_are_not_taken_for_them():
+    grid = ts.Grid.from_edges([320, 310, 300], [50, 60, 70], [0, 10, 20])
+    with pytest.warns(ts.TerasolveWarning, match="along 'depth' are not those"):
+        found = grid.to_columns(xarray.DataArray([1.0, 2.0], {"depth": [5.0, 15]}))
+    np.testing.assert_array_equal(found, np.repeat([1, 2], 4))
+
+
+def test_a_grid_whose_edges_were_given_as_x_y_and_z():
+    values = RNG.standard_normal((3, 4, 5))
+    grid = ts.Grid(values.shape, edges=[np.arange(n + 1.0) for n in values.shape])
+    given = xarray.DataArray(values, dims=("x", "y", "z"))
+    np.testing.assert_array_equal(grid.to_columns(given), values.ravel())
+    with pytest.warns(ts.TerasolveWarning, match="'z' of .* by its name alone"):
+        ts.Grid.from_edges(*[np.arange(4.0)] * 3).to_columns(given[:, :3, :3])
+
+
+def test_ends_that_were_looked_up_by_station_stay_in_their_order():
+    table = pandas.DataFrame(RNG.uniform(40, 45, (4, 2)), list("abcd"), ["lon", "lat"])
+    ends = [table[axis][list(names)] for names in ("abcd", "bcda") for axis in ("lon", "lat")]
+    made, plain = (
+        ts.surveys.Tomography(*own, velocities=np.full(4, 3.0), cell=1)
+        for own in (ends, [end.values for end in ends])
+    )
+    x = np.arange(float(made.A.shape[1]))
+    np.testing.assert_array_equal(made.A @ x, plain.A @ x)

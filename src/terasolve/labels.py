@@ -26,6 +26,8 @@ _DIRECTIONS = {
     **dict.fromkeys(["northing", "north", "y", "latitude", "lat"], "northing"),
     **dict.fromkeys(["easting", "east", "x", "longitude", "lon"], "easting"),
 }
+#: The usual names of the axis of a Jacobian's rows, with no final s.
+_OF_ROWS = {"row", "ob", "observation", "station", "reading", "measurement", "data", "ray", "path"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,8 @@ class Axis:
     def of(cls, name: object, length: int, coordinate: Any = None) -> "Axis":
         """From a coordinate of any type, such as station names or dates."""
         values = None if coordinate is None else np.asarray(coordinate)
+        if values is not None and values.dtype.kind == "M":
+            values = values.astype("datetime64[ns]").view(np.int64)
         if values is not None and values.dtype.kind not in "iuf":
             values = np.array(list(map(_hash, values.ravel().tolist())), np.int64)
         return cls(str(name), length, values)
@@ -132,9 +136,10 @@ def _levels(index: Any) -> list[Axis]:
 
 
 def axis_of_rows(axes: Axes) -> int:
-    """Which axis of a Jacobian has its rows: the first, unless only one is not in space."""
+    """Which axis of a Jacobian has its rows: the first, unless all the names say otherwise."""
     others = [number for number, axis in enumerate(axes) if axis.direction is None]
-    return others[0] if len(axes) > 2 and len(others) == 1 else 0
+    is_named = len(others) == 1 and axes[others[0]].name.lower().removesuffix("s") in _OF_ROWS
+    return others[0] if len(axes) > 2 and is_named else 0
 
 
 def arrangement(what: str, given: Axes, wanted: Axes) -> Array | None:
@@ -156,7 +161,7 @@ def arrangement(what: str, given: Axes, wanted: Axes) -> Array | None:
     array([[1, 3],
            [0, 2]])
     """
-    partners = _partners(given, wanted)
+    partners = _partners(what, given, wanted)
     # A vector of all the values is no single axis, whatever it is called.
     is_flat = len(wanted) > 1 and shape_of(given) == (math.prod(shape_of(wanted)),)
     if not partners or is_flat or len(given) > len(wanted):
@@ -200,10 +205,13 @@ def in_row_order(what: str, given: Any, rows: Axis | None) -> Any:
     return given[order] if is_xarray(given) else given.iloc[order]
 
 
-def _partners(given: Axes, wanted: Axes) -> dict[int, int]:
+def _partners(what: str, given: Axes, wanted: Axes) -> dict[int, int]:
     """For each given axis that the labels identify, the number of the wanted one."""
     partners: dict[int, int] = {}
-    for alike in (_same_name, _same_coordinate, _same_direction):
+    # Heights and eastings may be equal by chance, which only a full set of axes would show.
+    is_whole = len(given) == len(wanted)
+    tests = (_same_coordinate, _same_direction) if is_whole else (_same_direction, _same_coordinate)
+    for alike in (_same_name, *tests):
         pairs = [
             (own, other)
             for own, other in itertools.product(range(len(given)), range(len(wanted)))
@@ -212,7 +220,14 @@ def _partners(given: Axes, wanted: Axes) -> dict[int, int]:
             and alike(given[own], wanted[other])
         ]
         owns, others = [own for own, _ in pairs], [other for _, other in pairs]
-        partners |= {a: b for a, b in pairs if owns.count(a) == others.count(b) == 1}
+        found = {a: b for a, b in pairs if owns.count(a) == others.count(b) == 1}
+        moved = [given[a] for a, b in found.items() if a != b and given[a].direction == "upward"]
+        if moved and alike is _same_direction and shape_of(given) == shape_of(wanted):
+            warn(
+                f"The axis {moved[0].name!r} of {what} is taken as the vertical one, by its name "
+                "alone. Pass its .values if its axes are in the grid's order as they are."
+            )
+        partners |= found
     # Axes with like coordinates, as in a square grid, can only be told apart by their positions.
     for number in range(len(given) if len(given) == len(wanted) else 0):
         free = number not in partners and number not in partners.values()
@@ -232,7 +247,8 @@ def _same_coordinate(given: Axis, wanted: Axis) -> bool:
 
 
 def _same_direction(given: Axis, wanted: Axis) -> bool:
-    return given.direction is not None and given.direction == wanted.direction
+    is_known = given.direction is not None and given.length == wanted.length
+    return is_known and given.direction == wanted.direction
 
 
 def _places_or_warning(what: str, given: Axis, wanted: Axis, *, named: bool) -> Array:
@@ -254,7 +270,7 @@ def _places(given: Axis, wanted: Axis) -> Array | None:
     """The place in the given axis of each wanted coordinate, or None if they do not match."""
     assert given.coordinate is not None
     assert wanted.coordinate is not None
-    if np.array_equal(given.coordinate, wanted.coordinate):
+    if np.array_equal(given.coordinate, wanted.coordinate, equal_nan=True):
         return np.arange(given.length)
     found = _permutation(given.coordinate, wanted.coordinate)
     # Depths are heights with the other sign.
@@ -278,5 +294,7 @@ def _permutation(given: Array, wanted: Array) -> Array | None:
 
 
 def _hash(label: object) -> int:
+    if isinstance(label, int) and abs(label) < 2**63:
+        return label  # As it is in an index of numbers alone.
     text = label if isinstance(label, bytes) else str(label).encode()
     return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), signed=True)

@@ -136,3 +136,9 @@ def test_a_job_takes_heights_from_a_column():
     run = ts.run(job | {"report": {"checkerboard": False, "holdout": False}})
     made = survey("magnetic", upward=UP + height, height=height, sigma=1, **more)
     np.testing.assert_allclose(run.x, made.solve(damping=1e4).x, rtol=1e-3, atol=1e-9)
+
+
+def test_deep_boreholes_are_no_slip():
+    east, north = (np.repeat(own, 10) for own in ([500.0, 580, 500], [500.0, 500, 580]))
+    made = survey(easting=east, northing=north, upward=-np.tile(np.arange(10) * 65, 3), cell=40)
+    assert len(made.stations) == 30

@@ -55,7 +55,9 @@ class Reader:
         if given is None:
             return None
         columns: Any = [given]
-        if np.ndim(given) == 2:
+        if checks.is_frame(given):
+            columns = [column for _, column in given.items()]
+        elif np.ndim(given) == 2:
             columns = given.T if is_xarray(given) else np.asarray(given).T
         return np.hstack([self.cells(f"Each column of {name}", one, False) for one in columns])
 

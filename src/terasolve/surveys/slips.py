@@ -5,7 +5,7 @@ import numpy as np
 from terasolve.arrays import Array
 from terasolve.errors import warn
 from terasolve.problems.geometry import unit_vectors
-from terasolve.surveys.readings import named_rows
+from terasolve.surveys.readings import named_rows, sites
 
 #: A station is stray if it is so many times as far from the middle as all those that are not.
 _STRAY = 10.0
@@ -53,8 +53,9 @@ def warn_of_scale(stations: Array, cell: float | None, depth: float | None) -> N
     level = stations[:, :2] - stations[:, :2].mean(axis=0)
     width, relief = float(np.ptp(level, axis=0).max()), float(np.ptp(stations[:, 2]))
     spreads = np.linalg.eigvalsh(level.T @ level)
-    # Readings down a borehole lie at one place, or along one line.
-    is_areal = len(stations) >= _FEWEST_PLACES and spreads[0] > 0.01 * spreads[1]
+    # Readings down boreholes lie at a few places, or along one line.
+    places = sites(*level.T).max() + 1
+    is_areal = places >= max(_FEWEST_PLACES, len(stations) / 4) and spreads[0] > 0.01 * spreads[1]
     if is_areal and (width < _NARROWEST or relief > _OUT_OF_SCALE * width):
         warn(
             f"The stations span only {width:,.4g} m, and their heights differ by {relief:,.4g} m. "

@@ -15,6 +15,7 @@ from terasolve.drivers.solution import Solution
 from terasolve.drivers.solve import solve
 from terasolve.errors import TerasolveError
 from terasolve.facts import Described
+from terasolve.labels import MatrixLabels, axes_of
 from terasolve.operators.operator import Operator
 from terasolve.operators.sources import as_operator
 from terasolve.problems import geometry
@@ -33,6 +34,19 @@ _FASTEST = 20.0
 def default_rule(sigma: object) -> str:
     """What chooses the smoothing."""
     return "lcurve" if sigma is None else "discrepancy"
+
+
+def _unless_looked_up(ends: dict[str, ArrayLike]) -> dict[str, ArrayLike]:
+    """The ends of the paths, without their labels if those name stations and not paths.
+
+    Ends that were looked up in a table of stations carry each end's own station as their label.
+    """
+    first, second = (
+        MatrixLabels(columns=axes_of(ends[name])) for name in ("longitude1", "longitude2")
+    )
+    if first.fingerprint == second.fingerprint:
+        return ends
+    return {name: np.asanyarray(given) for name, given in ends.items()}
 
 
 class Tomography(Described):
@@ -93,7 +107,7 @@ class Tomography(Described):
         ends = {"longitude1": longitude1, "latitude1": latitude1}
         ends |= {"longitude2": longitude2, "latitude2": latitude2}
         data = {"times": times, "velocities": velocities, "sigma": sigma}
-        table, self.rows = readings.complete({**ends, **data})
+        table, self.rows = readings.complete({**_unless_looked_up(ends), **data})
         places = np.column_stack([table[name] for name in ends])
         arcs = Arcs(*path_ends(places[:, :2], places[:, 2:]))
         name, distances = "velocities" if times is None else "times", KILOMETRES * arcs.angle[:, 0]
