@@ -58,6 +58,7 @@ def without_outliers(
                 "they are not outliers. Raise sigma, or lower the damping."
             )
         dropped = beyond
+        del outcome  # It holds the round's preconditioner, and the next round needs that memory.
     if dropped.size > _SUSPICIOUS_SHARE * misses.size:
         doubt = f"{dropped.size:,} of {misses.size:,} rows were dropped as outliers. Check sigma."
         outcome = replace(outcome, doubts=(*outcome.doubts, doubt))
