@@ -32,7 +32,8 @@ def without_outliers(
     judge, dropped = problem.on(problem.best, None).objective, np.zeros(0, int)
     screens, start = _screens(problem), problem.start
     goes_on = problem.outline.starts_from_x0 and CONCAVE not in features(problem.objective)
-    for number in range(_MOST_ROUNDS):
+    number = 0
+    while True:
         provisional = number < len(screens)
         kept = (screens[number] if provisional else problem).without(dropped)
         outcome = solve(replace(kept, start=start))
@@ -51,25 +52,28 @@ def without_outliers(
         beyond = np.flatnonzero(misses > limit * spread)
         settled = np.array_equal(dropped, np.flatnonzero(misses > limit)) and not provisional
         if settled or number == _MOST_ROUNDS - 1:
-            break
+            doubts = *outcome.doubts, *_doubts(dropped.size, misses.size, settled=settled)
+            return replace(outcome, dropped=dropped, judged=residual, doubts=doubts)
         if beyond.size > misses.size / 2:
             raise TerasolveError(
                 f"{beyond.size:,} of {misses.size:,} rows miss by more than {limit:g} sigma, so "
                 "they are not outliers. Raise sigma, or lower the damping."
             )
-        dropped = beyond
+        dropped, number = beyond, number + 1
         del outcome  # It holds the round's preconditioner, and the next round needs that memory.
-    if dropped.size > _SUSPICIOUS_SHARE * misses.size:
-        doubt = f"{dropped.size:,} of {misses.size:,} rows were dropped as outliers. Check sigma."
-        outcome = replace(outcome, doubts=(*outcome.doubts, doubt))
-    elif not settled:
-        doubt = (
-            f"The outliers had not settled after {_MOST_ROUNDS} rounds, so some of the "
-            f"{dropped.size:,} rows dropped may be good ones that the damping left unfitted. Raise "
-            "the limit, or use damping='gcv' or misfit='huber'."
-        )
-        outcome = replace(outcome, doubts=(*outcome.doubts, doubt))
-    return replace(outcome, dropped=dropped, judged=residual)
+
+
+def _doubts(dropped: int, rows: int, *, settled: bool) -> tuple[str, ...]:
+    """What to warn of when the rounds have ended with so many rows dropped."""
+    if dropped > _SUSPICIOUS_SHARE * rows:
+        return (f"{dropped:,} of {rows:,} rows were dropped as outliers. Check sigma.",)
+    if settled:
+        return ()
+    return (
+        f"The outliers had not settled after {_MOST_ROUNDS} rounds, so some of the {dropped:,} "
+        "rows dropped may be good ones that the damping left unfitted. Raise the limit, or use "
+        "damping='gcv' or misfit='huber'.",
+    )
 
 
 def _screens(problem: Problem) -> list[Problem]:
