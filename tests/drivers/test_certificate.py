@@ -10,6 +10,7 @@ import scipy.sparse
 from oracles import random, tikhonov
 
 import terasolve as ts
+from terasolve.cluster.crew import Worker
 from terasolve.cluster.runner import LocalRunner
 from terasolve.solvers.choice import METHODS
 from terasolve.solvers.general import CONVEX_OBJECTIVES
@@ -123,6 +124,8 @@ def test_a_solve_leaves_no_vectors_for_the_garbage_collector(rng, options):
         gc.collect()
         held = [one for one in gc.get_referents(*gc.garbage) if isinstance(one, np.ndarray)]
         ours = [one for one in gc.garbage if type(one).__module__.startswith("terasolve")]
+        # The clusters of other tests let go of their workers in the background, at any time.
+        ours = [one for one in ours if not isinstance(one, Worker)]
     finally:
         gc.set_debug(0)
         gc.garbage.clear()
